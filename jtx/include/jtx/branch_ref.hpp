@@ -1,0 +1,80 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <type_traits>
+#include <utility>
+
+namespace jtx {
+
+class Branch;
+
+/// Whether an operation outside a transaction may be run again after a Conflict.
+enum class Rerun { allowed, never };
+
+namespace detail {
+
+class Enlistment;
+
+/// A resource's place in one transaction. It outlives the transaction, to refuse late use.
+struct Link {
+    std::shared_ptr<Enlistment> enlistment;
+};
+
+struct Operation {
+    bool writes;
+    Rerun rerun;
+    void* body;
+    void (*call)(void* body, Branch& branch);
+};
+
+void operate(const Link& link, const Operation& operation);
+
+}  // namespace detail
+
+/// How a resource's `Access` reaches its branch, whose type is `B`.
+///
+/// Each call first refuses a transaction that has ended, is suspended, belongs to another thread or
+/// process, is marked rollback-only or is past its deadline. It then runs `body(B&)` in this
+/// thread's turn, and returns its value. An exception from `body` leaves the transaction open,
+/// unless it is a Timeout or the branch calls Context::abandon.
+template <class B>
+class BranchRef {
+public:
+    BranchRef(detail::Link link) noexcept : link_(std::move(link)) {}
+
+    template <class Body>
+    auto read(Body&& body, Rerun rerun = Rerun::allowed) const {
+        return operate(false, rerun, body);
+    }
+
+    /// As `read`, but throws ReadOnly in a read-only request.
+    template <class Body>
+    auto write(Body&& body, Rerun rerun = Rerun::allowed) const {
+        return operate(true, rerun, body);
+    }
+
+private:
+    template <class Body>
+    auto operate(bool writes, Rerun rerun, Body& body) const {
+        using Result = std::decay_t<std::invoke_result_t<Body&, B&>>;
+        if constexpr (std::is_void_v<Result>) {
+            auto call = [&](Branch& branch) { body(static_cast<B&>(branch)); };
+            detail::operate(link_, {writes, rerun, &call, &invoke<decltype(call)>});
+        } else {
+            std::optional<Result> result;
+            auto call = [&](Branch& branch) { result.emplace(body(static_cast<B&>(branch))); };
+            detail::operate(link_, {writes, rerun, &call, &invoke<decltype(call)>});
+            return std::move(result).value();
+        }
+    }
+
+    template <class Call>
+    static void invoke(void* call, Branch& branch) {
+        (*static_cast<Call*>(call))(branch);
+    }
+
+    detail::Link link_;
+};
+
+}  // namespace jtx

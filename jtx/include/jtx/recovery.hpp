@@ -1,0 +1,39 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include <jtx/transaction_id.hpp>
+
+namespace jtx {
+
+/// What becomes of a prepared branch.
+enum class Verdict { commit, roll_back };
+
+/// A prepared branch that recovery met, or a resource that it could not list.
+struct BranchReport {
+    /// Empty for a resource that could not be listed.
+    std::optional<TransactionId> transaction{};
+    std::string resource{};
+    /// The decider's name in this manager, or else its identity.
+    std::string decider{};
+    /// The node name of the manager that prepared the branch.
+    std::string node{};
+    /// What the decider's records say, if this manager can read them.
+    std::optional<Verdict> verdict{};
+    /// Why the branch ended as it did, or why it is still there.
+    std::string reason{};
+};
+
+/// What one run of recovery did.
+struct RecoveryReport {
+    std::vector<BranchReport> committed{};
+    std::vector<BranchReport> rolled_back{};
+    /// Branches that are gone, but that their resource did not end as was decided.
+    std::vector<BranchReport> failed{};
+    /// Branches that are still prepared, and resources that could not be listed.
+    std::vector<BranchReport> in_doubt{};
+};
+
+}  // namespace jtx
