@@ -6,6 +6,7 @@
 #include <span>
 #include <string>
 #include <string_view>
+#include <utility>
 #include <vector>
 
 #include <jtx/branch_ref.hpp>
@@ -64,6 +65,8 @@ public:
     [[nodiscard]] bool may_write() const noexcept;
     /// That of the thread's innermost request; none once anything has committed.
     [[nodiscard]] Deadline deadline() const noexcept;
+    /// Whether the transaction has used no other resource so far.
+    [[nodiscard]] bool alone() const noexcept;
     /// Whether an operation on this thread would be let in. For guarding a native handle.
     [[nodiscard]] bool usable() const noexcept;
 
@@ -99,6 +102,14 @@ struct BranchEnd {
     std::string detail{};
 };
 
+/// Thrown by Branch::commit when the commit is durable but not yet applied in full. It counts as
+/// committed; the branch is `pending` in the Outcome, and jtx calls Resource::repair later.
+class Pending : public Error {
+public:
+    explicit Pending(const std::string& message, std::exception_ptr cause = nullptr)
+        : Error(message, std::move(cause), "It is committed; recovery applies the rest.") {}
+};
+
 /// A branch's answer to `prepare`. A read_only branch is over, and gets no further call.
 enum class Vote { prepared, read_only };
 
@@ -113,8 +124,8 @@ public:
     virtual ~Branch() = default;
 
     /// Commits in one step; after `claim`, durably whatever the resource's own setting is.
-    /// Throw OutcomeUnknown if it may have committed, and PartialCommit if a part did: any other
-    /// exception promises that nothing did.
+    /// Throw OutcomeUnknown if it may have committed, PartialCommit if a part did, and Pending if
+    /// the rest will: any other exception promises that nothing did.
     virtual void commit() = 0;
     /// Undoes the branch, also after a failed `check`, `claim`, `prepare` or `commit`. Throw if
     /// anything may be left, such as a prepare whose answer was lost.
