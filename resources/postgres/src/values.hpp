@@ -1,0 +1,43 @@
+#pragma once
+
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include <libpq-fe.h>
+
+#include <jtx/sql.hpp>
+
+namespace jtx::postgres {
+
+/// One row, in the server's text form.
+using Row = std::vector<std::optional<std::string>>;
+
+/// A statement's arguments in the form that libpq sends. Bytes stay borrowed.
+class Parameters {
+public:
+    /// `types` are those that the server expects. Throws UsageError for what does not fit them.
+    Parameters(std::span<const SqlValue> arguments, std::span<const Oid> types);
+    Parameters(const Parameters&) = delete;
+    Parameters& operator=(const Parameters&) = delete;
+
+    [[nodiscard]] int count() const { return static_cast<int>(values_.size()); }
+    [[nodiscard]] const char* const* values() const { return values_.data(); }
+    [[nodiscard]] const int* lengths() const { return lengths_.data(); }
+    [[nodiscard]] const int* formats() const { return formats_.data(); }
+
+private:
+    void set_text(std::size_t index, std::string_view text);
+    void set_bytes(std::size_t index, std::span<const std::byte> bytes);
+
+    std::vector<std::string> texts_;
+    std::vector<const char*> values_;
+    std::vector<int> lengths_;
+    std::vector<int> formats_;
+};
+
+/// The value of a column of that type. It borrows from `column`, which it may rewrite.
+SqlValue decode(std::optional<std::string>& column, Oid type);
+
+}  // namespace jtx::postgres

@@ -1,0 +1,15 @@
+file(GLOB jtx_postgres_folders /usr/lib/postgresql/*/bin /usr/pgsql-*/bin)
+list(SORT jtx_postgres_folders COMPARE NATURAL ORDER DESCENDING)
+find_program(JTX_INITDB initdb HINTS ${jtx_postgres_folders})
+if(JTX_INITDB)
+  get_filename_component(jtx_postgres_bin "${JTX_INITDB}" DIRECTORY)
+else()
+  message(WARNING "The tests of jtx::postgres will fail without a server (Debian: postgresql)")
+endif()
+
+add_library(jtx_test_postgres STATIC ../support/postgres_server.cpp)
+target_link_libraries(jtx_test_postgres PUBLIC jtx_test_support PostgreSQL::PostgreSQL)
+target_compile_definitions(jtx_test_postgres PRIVATE
+  JTX_POSTGRES_BIN_DIR="${jtx_postgres_bin}"
+  JTX_POSTGRES_TEMPLATE="${CMAKE_CURRENT_BINARY_DIR}/cluster-")
+jtx_set_warnings(jtx_test_postgres)

@@ -1,0 +1,60 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "child_process.hpp"
+#include "temp_dir.hpp"
+
+struct pg_conn;
+
+namespace jtx::test {
+
+/// A connection that bypasses jtx.
+class PostgresClient {
+public:
+    explicit PostgresClient(const std::string& url);
+
+    /// Runs statements, and returns the rows of the last: columns joined by '|', rows by '\n'.
+    /// Throws std::runtime_error with the server's message.
+    std::string query(const std::string& sql);
+
+private:
+    std::unique_ptr<pg_conn, void (*)(pg_conn*)> connection_;
+};
+
+/// A throwaway cluster on a private unix socket. It dies with the thread that started it.
+class PostgresServer {
+public:
+    struct Options {
+        int max_prepared_transactions = 16;
+        /// `crash` loses nothing without it. A benchmark needs it.
+        bool fsync = false;
+    };
+
+    PostgresServer() : PostgresServer(Options{}) {}
+    explicit PostgresServer(Options options);
+    PostgresServer(const PostgresServer&) = delete;
+    PostgresServer& operator=(const PostgresServer&) = delete;
+    ~PostgresServer();
+
+    [[nodiscard]] std::string url(const std::string& database = "postgres") const;
+    void create_database(const std::string& name) const;
+    /// PostgresClient::query, on a connection of its own.
+    std::string query(const std::string& sql, const std::string& database = "postgres") const;
+
+    /// Ends all of the server's processes with no checkpoint.
+    void crash();
+    /// Crashes the server if it runs, starts it, and waits until it takes connections.
+    void restart();
+    [[nodiscard]] int pid() const { return process_.value().pid(); }
+
+private:
+    Options options_;
+    TempDir folder_;
+    int owner_;
+    std::optional<ChildProcess> process_;
+};
+
+}  // namespace jtx::test
