@@ -69,6 +69,9 @@ public:
     [[nodiscard]] bool alone() const noexcept;
     /// Whether an operation on this thread would be let in. For guarding a native handle.
     [[nodiscard]] bool usable() const noexcept;
+    /// Whether the transaction is this thread's, be it suspended by an inner request: waiting for
+    /// it here would never end.
+    [[nodiscard]] bool on_this_thread() const noexcept;
 
     /// Says that the resource has lost the branch's work: the transaction can only roll back.
     void abandon(const std::exception_ptr& cause) noexcept;
