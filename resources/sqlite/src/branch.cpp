@@ -1,0 +1,417 @@
+#include "branch.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include <sqlite3.h>
+
+namespace jtx::detail::sqlite {
+namespace {
+
+constexpr std::chrono::milliseconds wait_for_pool_inside_gate{10};
+
+int status(Connection& connection, int which) noexcept {
+    int current = 0;
+    int highest = 0;
+    sqlite3_db_status(connection.get(), which, &current, &highest, 0);
+    return current;
+}
+
+void flush_cache(Connection& connection) {
+    if (const int result = sqlite3_db_cacheflush(connection.get()); result != SQLITE_OK) {
+        connection.fail(result);
+    }
+}
+
+void run_to_end(Connection& connection, Statement& statement) {
+    while (connection.step(statement)) {
+    }
+}
+
+void run_without_parameters(Connection& connection, Statement& statement) {
+    const ResetOnExit reset(statement);
+    statement.bind({}, Statement::Bytes::borrowed);
+    run_to_end(connection, statement);
+}
+
+}  // namespace
+
+// Many errors can make SQLite roll back by itself, and their codes do not tell whether it has.
+template <class Body>
+auto SqliteBranch::as(Caller caller, Body&& body) {
+    auto& held = connection();
+    const Guard::Call call(held.guard(), caller);
+    try {
+        if (in_transaction_ && !held.in_transaction()) {
+            throw ResourceError("SQLite has rolled the transaction back", SQLITE_ABORT_ROLLBACK);
+        }
+        return body(held);
+    } catch (...) {
+        if (in_transaction_ && !held.in_transaction()) {
+            context_.abandon(std::current_exception());
+        }
+        throw;
+    }
+}
+
+// Outside a transaction each write takes the lock for itself.
+template <class Write>
+void SqliteBranch::write_alone(Write&& write) {
+    auto& held = connection();
+    Wait wait(context_, shared_.source.options.lock_timeout);
+    const auto permit = shared_.source.file->writers().enter(wait);
+    const Guard::Call call(held.guard(), Caller::operation, &wait);
+    // SQLite can neither write on an old snapshot nor wait for the lock while it holds one.
+    for (auto& [id, query] : queries_) {
+        if (query.running()) {
+            query.read_ahead();
+        }
+    }
+    write(wait);
+}
+
+template <class Run>
+void SqliteBranch::run_checked(const Statement& statement, Run&& run) {
+    if (statement.writes()) {
+        note_write(statement);
+    }
+    if (in_transaction_ || !statement.writes()) {
+        run();
+        return;
+    }
+    write_alone(
+        [&](Wait& wait) { connection().guard().waiter().in_turn(wait, [&] { as_commit(run); }); });
+}
+
+void SqliteBranch::note_write(const Statement& statement) {
+    if (!context_.may_write()) {
+        throw write_refused();
+    }
+    wrote_beyond_rows_ = wrote_beyond_rows_ || statement.verb() != Verb::change_rows;
+}
+
+SqliteBranch::SqliteBranch(Shared& shared, Context& context)
+    : shared_(shared), context_(context), in_transaction_(context.in_transaction()) {
+    Wait wait(context, shared.source.options.lock_timeout);
+    const bool writing = in_transaction_ && !context.read_only();
+    // In memory a writer keeps readers from starting, so they queue with the writers.
+    if (writing || (in_transaction_ && shared.source.file->path().empty())) {
+        take_gate_and_connection(wait);
+    } else {
+        lease_.emplace(shared.pool.acquire(wait));
+    }
+    auto& held = connection();
+    try {
+        const Guard::Call call(held.guard(), Caller::jtx, &wait);
+        held.guard().lend(context);
+        if (writing) {
+            held.begin_writing(wait);
+        } else if (in_transaction_) {
+            held.run(Control::begin_reading);
+            held.run(Control::take_snapshot);
+            permit_.release();
+        }
+        changes_at_begin_ = sqlite3_total_changes64(held.get());
+    } catch (...) {
+        give_back();
+        throw;
+    }
+}
+
+SqliteBranch::~SqliteBranch() {
+    give_back();
+}
+
+// The gate comes first, so that waiting writers take no connections from readers. But a stretch
+// without a transaction comes to the gate with its connection, so nobody may stay inside the gate
+// and wait for one.
+void SqliteBranch::take_gate_and_connection(Wait& wait) {
+    auto& gate = shared_.source.file->writers();
+    permit_ = gate.enter(wait);
+    try {
+        Wait briefly(context_,
+                     std::min(wait_for_pool_inside_gate, shared_.source.options.lock_timeout));
+        lease_.emplace(shared_.pool.acquire(briefly));
+    } catch (const Conflict&) {
+        permit_.release();
+        auto lease = shared_.pool.acquire(wait);
+        permit_ = gate.enter(wait);
+        lease_.emplace(std::move(lease));
+    }
+}
+
+void SqliteBranch::give_back() noexcept {
+    if (lease_) {
+        auto& held = **lease_;
+        bool reusable = false;
+        {
+            const Guard::Call call(held.guard(), Caller::jtx);
+            end_statements(Statements::all);
+            if (held.in_transaction()) {
+                sqlite3_exec(held.get(), "ROLLBACK", nullptr, nullptr, nullptr);
+            }
+            held.guard().take_back();
+            reusable = !held.in_transaction() && !held.guard().reconfigured() &&
+                       sqlite3_txn_state(held.get(), nullptr) == SQLITE_TXN_NONE;
+        }
+        if (!reusable) {
+            lease_->discard();
+        }
+        lease_.reset();
+    }
+    permit_.release();
+}
+
+Connection& SqliteBranch::connection() {
+    if (!lease_) {
+        throw UsageError("the database's transaction has ended");
+    }
+    return **lease_;
+}
+
+std::int64_t SqliteBranch::execute(std::string_view sql, std::span<const SqlValue> parameters) {
+    return as(Caller::operation, [&](Connection& held) -> std::int64_t {
+        const auto statement = held.prepare(sql);
+        const ResetOnExit reset(*statement);
+        statement->bind(parameters, Statement::Bytes::borrowed);
+        run_checked(*statement, [&] { run_to_end(held, *statement); });
+        // After any other statement, SQLite still reports the count of an earlier one.
+        const bool counted = statement->writes() && statement->verb() == Verb::change_rows;
+        return counted ? sqlite3_changes64(held.get()) : 0;
+    });
+}
+
+void SqliteBranch::execute_script(std::string_view sql) {
+    as(Caller::operation, [&](Connection& held) {
+        // What comes before the first write stays outside, where every pragma works.
+        while (!skip_blanks(sql).empty()) {
+            auto statement = held.prepare_first(sql);
+            if (statement->writes()) {
+                run_script_atomically(std::move(statement), sql);
+                return;
+            }
+            run_without_parameters(held, *statement);
+        }
+    });
+}
+
+void SqliteBranch::run_script_atomically(std::shared_ptr<Statement> first, std::string_view rest) {
+    auto& held = connection();
+    const auto run_all = [&] {
+        const Guard::Call call(held.guard(), Caller::operation);
+        run_without_parameters(held, *first);
+        while (!skip_blanks(rest).empty()) {
+            const auto statement = held.prepare_first(rest);
+            if (statement->writes()) {
+                note_write(*statement);
+            }
+            run_without_parameters(held, *statement);
+        }
+    };
+    note_write(*first);
+    if (in_transaction_) {
+        set_savepoint();
+        try {
+            run_all();
+        } catch (...) {
+            if (held.in_transaction()) {
+                roll_back_to_savepoint();
+            }
+            throw;
+        }
+        release_savepoint();
+        return;
+    }
+    write_alone([&](Wait& wait) {
+        const Guard::Call call(held.guard(), Caller::jtx);
+        held.begin_writing(wait);
+        try {
+            run_all();
+            as_commit([&] { held.run(Control::commit); });
+        } catch (...) {
+            if (held.in_transaction()) {
+                held.run(Control::rollback);
+            }
+            throw;
+        }
+    });
+}
+
+SqliteBranch::QueryId SqliteBranch::open_query(std::string_view sql,
+                                               std::span<const SqlValue> parameters) {
+    return as(Caller::operation, [&](Connection& held) {
+        const auto statement = held.prepare(sql);
+        Query query(held, statement);
+        statement->bind(parameters, Statement::Bytes::copied);
+        // A write that is left running would block every commit and savepoint.
+        if (statement->writes()) {
+            run_checked(*statement, [&] { query.read_ahead(); });
+        }
+        queries_.emplace(++last_query_, std::move(query));
+        return last_query_;
+    });
+}
+
+bool SqliteBranch::next_row(QueryId query, SqlCursor::Receiver receiver) {
+    return as(Caller::operation, [&](Connection& /*held*/) {
+        const auto found = queries_.find(query);
+        if (found == queries_.end()) {
+            throw UsageError("the query was closed when the commit began");
+        }
+        const bool more = found->second.next(receiver);
+        if (!more) {
+            queries_.erase(found);
+        }
+        return more;
+    });
+}
+
+void SqliteBranch::close_query(QueryId query) {
+    as(Caller::operation, [&](Connection& /*held*/) { queries_.erase(query); });
+}
+
+std::int64_t SqliteBranch::last_insert_id() {
+    return sqlite3_last_insert_rowid(connection().get());
+}
+
+SQLite::Database& SqliteBranch::expose() {
+    as(Caller::operation, [&](Connection& held) {
+        if (!held.guard().exposed()) {
+            pages_written_at_exposure_ = status(held, SQLITE_DBSTATUS_CACHE_WRITE);
+        }
+        held.guard().expose();
+    });
+    return connection().database();
+}
+
+void SqliteBranch::end_statements(Statements which) noexcept {
+    auto& held = **lease_;
+    if (which == Statements::all) {
+        queries_.clear();
+    }
+    if (!held.guard().exposed()) {
+        return;
+    }
+    for (auto* each = sqlite3_next_stmt(held.get(), nullptr); each != nullptr;
+         each = sqlite3_next_stmt(held.get(), each)) {
+        // One without SQL is an open blob, which only its owner can close.
+        if (sqlite3_stmt_busy(each) != 0 && sqlite3_sql(each) != nullptr &&
+            (which == Statements::all || sqlite3_stmt_readonly(each) == 0)) {
+            sqlite3_reset(each);
+        }
+    }
+}
+
+bool SqliteBranch::wrote() {
+    if (!in_transaction_ || !permit_) {
+        return false;
+    }
+    return as(Caller::jtx, [&](Connection& held) {
+        if (wrote_beyond_rows_ || held.guard().wrote_natively() ||
+            sqlite3_total_changes64(held.get()) != changes_at_begin_) {
+            return true;
+        }
+        if (!held.guard().exposed()) {
+            return false;
+        }
+        // Blob I/O runs no statement. It shows only in the pages that it has changed.
+        end_statements(Statements::all);
+        flush_cache(held);
+        return status(held, SQLITE_DBSTATUS_CACHE_WRITE) != pages_written_at_exposure_;
+    });
+}
+
+void SqliteBranch::check(NextStep next) {
+    as(Caller::jtx, [&](Connection& held) {
+        end_statements(Statements::all);
+        if (status(held, SQLITE_DBSTATUS_DEFERRED_FKS) != 0) {
+            throw ResourceError("FOREIGN KEY constraint failed", SQLITE_CONSTRAINT_FOREIGNKEY);
+        }
+        // Most of what can still fail is a full disk, or without WAL a reader that stays.
+        if (next == NextStep::commit_in_turn) {
+            flush_cache(held);
+        }
+    });
+}
+
+void SqliteBranch::commit() {
+    try {
+        auto& held = connection();
+        const Guard::Call call(held.guard(), Caller::jtx);
+        end_statements(Statements::all);
+        as_commit([&] { held.run(Control::commit); });
+        if (claimed_) {
+            held.harden_commit();
+        }
+    } catch (...) {
+        give_back();
+        throw;
+    }
+    give_back();
+}
+
+void SqliteBranch::rollback() {
+    if (!lease_) {
+        return;
+    }
+    try {
+        auto& held = connection();
+        const Guard::Call call(held.guard(), Caller::jtx);
+        end_statements(Statements::all);
+        if (held.in_transaction()) {
+            held.run(Control::rollback);
+        }
+    } catch (...) {
+        give_back();
+        throw;
+    }
+    give_back();
+}
+
+void SqliteBranch::control_savepoint(Control control) {
+    as(Caller::jtx, [&](Connection& held) {
+        end_statements(Statements::writing);
+        held.run(control);
+    });
+}
+
+void SqliteBranch::set_savepoint() {
+    control_savepoint(Control::savepoint);
+}
+
+void SqliteBranch::release_savepoint() {
+    control_savepoint(Control::release);
+}
+
+void SqliteBranch::roll_back_to_savepoint() {
+    try {
+        control_savepoint(Control::rollback_to);
+        control_savepoint(Control::release);
+    } catch (...) {
+        context_.abandon(std::current_exception());
+        throw;
+    }
+}
+
+void SqliteBranch::claim(const Decision& decision, std::span<const TransactionId> obsolete) {
+    as(Caller::jtx, [&](Connection& held) { shared_.decisions.claim(held, decision, obsolete); });
+    claimed_ = true;
+}
+
+bool SqliteBranch::blocks_asking() const noexcept {
+    return static_cast<bool>(permit_);
+}
+
+std::optional<Decision> SqliteBranch::read_decision(TransactionId transaction) {
+    return as(Caller::jtx,
+              [&](Connection& held) { return shared_.decisions.read(held, transaction); });
+}
+
+void SqliteBranch::suspend() {
+    if (lease_) {
+        const Guard::Call call(connection().guard(), Caller::jtx);
+        connection().guard().recheck();
+    }
+}
+
+}  // namespace jtx::detail::sqlite

@@ -1,0 +1,75 @@
+#include "sql_text.hpp"
+
+#include <algorithm>
+
+#include <sqlite3.h>
+
+namespace jtx::detail::sqlite {
+namespace {
+
+constexpr std::string_view byte_order_mark = "\xEF\xBB\xBF";
+
+std::string_view after(std::string_view text, std::string_view end) noexcept {
+    const auto found = text.find(end);
+    return found == std::string_view::npos ? std::string_view() : text.substr(found + end.size());
+}
+
+std::string_view take_word(std::string_view& sql) noexcept {
+    sql = skip_blanks(sql);
+    const auto end = std::ranges::find_if_not(
+        sql, [](char c) { return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c == '_'; });
+    const std::string_view word(sql.begin(), end);
+    sql.remove_prefix(word.size());
+    return word;
+}
+
+std::string_view pragma_name(std::string_view sql) noexcept {
+    const auto name_or_schema = take_word(sql);
+    if (!sql.starts_with('.')) {
+        return name_or_schema;
+    }
+    sql.remove_prefix(1);
+    return take_word(sql);
+}
+
+}  // namespace
+
+std::string_view skip_blanks(std::string_view sql) noexcept {
+    while (!sql.empty()) {
+        if (std::string_view(" \t\n\f\r;").find(sql.front()) != std::string_view::npos) {
+            sql.remove_prefix(1);
+        } else if (sql.starts_with(byte_order_mark)) {
+            sql.remove_prefix(byte_order_mark.size());
+        } else if (sql.starts_with("--")) {
+            sql = after(sql, "\n");
+        } else if (sql.starts_with("/*")) {
+            sql = after(sql.substr(2), "*/");
+        } else {
+            break;
+        }
+    }
+    return sql;
+}
+
+Verb verb_of(std::string_view sql) noexcept {
+    const auto word = take_word(sql);
+    for (const auto* changing : {"insert", "replace", "update", "delete", "with"}) {
+        if (same_word(word, changing)) {
+            return Verb::change_rows;
+        }
+    }
+    if (same_word(word, "pragma")) {
+        return same_word(pragma_name(sql), "journal_mode") ? Verb::journal_mode : Verb::pragma;
+    }
+    if (same_word(word, "vacuum")) {
+        return Verb::vacuum;
+    }
+    return same_word(word, "explain") ? Verb::explain : Verb::other;
+}
+
+bool same_word(std::string_view left, std::string_view right) noexcept {
+    return left.size() == right.size() &&
+           sqlite3_strnicmp(left.data(), right.data(), static_cast<int>(left.size())) == 0;
+}
+
+}  // namespace jtx::detail::sqlite
