@@ -67,8 +67,8 @@ public:
 
     /// Registers a resource under a unique name. Opens nothing.
     template <class R>
-    Handle<R> add(std::string name, typename R::Options options = {}) {
-        return Handle<R>(add(std::move(name), typeid(R), [&]() -> std::unique_ptr<Resource> {
+    Handle<R> add(const std::string& name, typename R::Options options = {}) {
+        return Handle<R>(add(name, typeid(R), [&]() -> std::unique_ptr<Resource> {
             return std::make_unique<R>(std::move(options));
         }));
     }
@@ -116,7 +116,7 @@ public:
     /// Detaches all of this thread's open requests, so that it has no transaction.
     Suspended suspend();
     /// Attaches them to this thread, and empties the token. Throws UsageError, and keeps the
-    /// token, if this thread has a transaction.
+    /// token, if this thread has a transaction. A token can be resumed once.
     void resume(Suspended& token);
     void resume(Suspended&& token) { resume(token); }
     /// Joins another thread's transaction. It cannot commit until the returned request has ended.
@@ -142,7 +142,7 @@ private:
         (*static_cast<Call*>(call))(tx);
     }
     void run(Mode& mode, void* block, void (*call)(void*, Transaction&));
-    detail::SlotRef add(std::string name, const std::type_info& type,
+    detail::SlotRef add(const std::string& name, const std::type_info& type,
                         const std::function<std::unique_ptr<Resource>()>& make);
     [[nodiscard]] detail::SlotRef find(std::string_view name, const std::type_info& type) const;
 

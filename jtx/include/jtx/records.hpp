@@ -55,4 +55,8 @@ std::string to_string(const Identity& identity);
 std::string to_string(const Decision& decision);
 std::string to_string(const PreparedBranch& branch);
 
+namespace detail {
+bool is_node_name(std::string_view text) noexcept;
+}
+
 }  // namespace jtx

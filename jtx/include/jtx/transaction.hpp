@@ -21,6 +21,7 @@ namespace detail {
 class Unit;
 struct Slot;
 struct Frames;
+enum class Role : std::uint8_t;
 
 struct SlotRef {
     std::uint64_t manager = 0;
@@ -129,19 +130,19 @@ public:
     /// joined. Does nothing after a rollback or a failed commit.
     void rollback();
     /// Whether this request opened the physical transaction.
-    [[nodiscard]] bool is_new() const noexcept { return is_new_; }
+    [[nodiscard]] bool is_new() const noexcept;
 
 private:
     friend class JtxTransactionManager;
-    friend class UserTransaction;
-    Transaction(std::shared_ptr<detail::Unit> unit, std::uint64_t request, bool is_new) noexcept
-        : TransactionView(std::move(unit), request), is_new_(is_new) {}
+    Transaction(std::shared_ptr<detail::Unit> unit, std::uint64_t request,
+                detail::Role role) noexcept
+        : TransactionView(std::move(unit), request), role_(role) {}
 
     void refuse_if_managed() const;
     Outcome complete();
     void abandon(const std::exception_ptr& cause) noexcept;
 
-    bool is_new_;
+    detail::Role role_;
     bool managed_ = false;
 };
 
@@ -154,7 +155,7 @@ public:
     ~Suspended();
 
     /// False if there was nothing to suspend, and after `resume`.
-    explicit operator bool() const noexcept { return frames_ != nullptr; }
+    explicit operator bool() const noexcept;
 
 private:
     friend class JtxTransactionManager;

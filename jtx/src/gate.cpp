@@ -1,0 +1,137 @@
+#include <algorithm>
+#include <condition_variable>
+#include <deque>
+#include <thread>
+
+#include <jtx/pool.hpp>
+#include <jtx/resource.hpp>
+
+namespace jtx {
+
+struct Gate::State {
+    struct Holder {
+        std::uint64_t ticket;
+        const Context* context;
+        std::thread::id thread;  // stands in for the context that recovery lacks
+    };
+    struct Waiter {
+        Holder holder;
+        std::condition_variable woken{};
+        bool admitted = false;
+    };
+
+    State(std::size_t places, std::string name) : capacity(places), what(std::move(name)) {}
+
+    [[nodiscard]] bool held_by_this_thread() const {
+        return std::ranges::all_of(holders, [](const Holder& holder) {
+            return holder.context != nullptr ? holder.context->on_this_thread()
+                                             : holder.thread == std::this_thread::get_id();
+        });
+    }
+
+    [[nodiscard]] std::string describe() const {
+        constexpr std::size_t most_named = 8;
+        auto text = what + ", held by ";
+        for (std::size_t index = 0; index < std::min(holders.size(), most_named); ++index) {
+            const auto* context = holders[index].context;
+            text += index > 0 ? ", " : "";
+            text += context != nullptr ? context->describe() : "recovery";
+        }
+        return holders.size() > most_named ? text + " and others" : text;
+    }
+
+    // A place passes straight to the first waiter, so that no newcomer can take it.
+    void leave(std::uint64_t ticket) noexcept {
+        const auto holder = std::ranges::find(holders, ticket, &Holder::ticket);
+        if (holder == holders.end()) {
+            return;
+        }
+        if (waiters.empty()) {
+            holders.erase(holder);
+            return;
+        }
+        auto* next = waiters.front();
+        waiters.pop_front();
+        *holder = next->holder;
+        next->admitted = true;
+        next->woken.notify_one();
+    }
+
+    void forget_parent() noexcept {
+        if (std::exchange(generation, process_generation()) != process_generation()) {
+            holders.clear();
+            waiters.clear();
+        }
+    }
+
+    const std::size_t capacity;
+    const std::string what;
+    std::mutex mutex;
+    std::vector<Holder> holders;
+    std::deque<Waiter*> waiters;
+    std::uint64_t tickets = 0;
+    std::uint64_t generation = process_generation();
+};
+
+Gate::Gate(std::size_t capacity, std::string what) {
+    if (capacity == 0) {
+        throw UsageError("no one could ever get " + what);
+    }
+    state_ = std::make_unique<State>(capacity, std::move(what));
+}
+
+Gate::~Gate() = default;
+
+Gate::Permit Gate::enter(Wait& wait) {
+    auto& state = *state_;
+    std::unique_lock lock(state.mutex);
+    state.forget_parent();
+    const State::Holder holder{++state.tickets, wait.context(), std::this_thread::get_id()};
+    if (state.holders.size() < state.capacity) {
+        state.holders.push_back(holder);
+    } else if (state.held_by_this_thread()) {
+        throw SelfDeadlock("this thread would wait for " + state.describe() +
+                           ", which only this thread can end");
+    } else {
+        State::Waiter waiter{holder};
+        state.waiters.push_back(&waiter);
+        while (!waiter.admitted) {
+            const auto what = state.describe();
+            lock.unlock();
+            try {
+                const auto until = wait.check(what);
+                lock.lock();
+                waiter.woken.wait_until(lock, until, [&] { return waiter.admitted; });
+            } catch (...) {
+                lock.lock();
+                if (!waiter.admitted) {
+                    std::erase(state.waiters, &waiter);
+                    throw;
+                }
+            }
+        }
+    }
+    Permit permit;
+    permit.state_ = &state;
+    permit.ticket_ = holder.ticket;
+    return permit;
+}
+
+Gate::Permit& Gate::Permit::operator=(Permit&& other) noexcept {
+    if (this != &other) {
+        release();
+        state_ = std::exchange(other.state_, nullptr);
+        ticket_ = other.ticket_;
+    }
+    return *this;
+}
+
+void Gate::Permit::release() noexcept {
+    if (auto* state = std::exchange(state_, nullptr)) {
+        const std::lock_guard lock(state->mutex);
+        state->forget_parent();
+        state->leave(ticket_);
+    }
+}
+
+}  // namespace jtx
