@@ -2,7 +2,7 @@
 
 #include "prepared.hpp"
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 bool Branch::wrote() {
     const auto& effects = session_.effects();
@@ -127,4 +127,4 @@ void Branch::end_with(Connection& connection, const std::string& sql, std::strin
     }
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

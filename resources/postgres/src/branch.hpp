@@ -7,7 +7,7 @@
 #include "decisions.hpp"
 #include "session.hpp"
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 /// Takes a session's transaction through commit.
 class Branch final : public jtx::Branch {
@@ -47,4 +47,4 @@ private:
     bool only_read_ = false;
 };
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

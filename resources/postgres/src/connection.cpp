@@ -9,7 +9,7 @@
 
 #include <poll.h>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 namespace {
 
 constexpr int oldest_server = 130000;
@@ -293,4 +293,4 @@ void Connection::throw_error(const PGresult* error, Waiter& waiter) {
     std::rethrow_exception(cause);
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

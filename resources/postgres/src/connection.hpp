@@ -16,7 +16,7 @@
 #include "values.hpp"
 #include "waiter.hpp"
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 /// Counts the times that prepared statements may have gone stale, for all of a pool's connections.
 using SchemaVersion = std::atomic<std::uint64_t>;
@@ -95,4 +95,4 @@ private:
     std::uint64_t prepared_version_ = 0;
 };
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -2,7 +2,7 @@
 
 #include <string_view>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 namespace {
 
 constexpr const char* format_version = "1";
@@ -231,4 +231,4 @@ void Decisions::remember(std::optional<Stored> stored) {
     remembered_ = std::move(stored);
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -8,7 +8,7 @@
 
 #include "server.hpp"
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 /// jtx's two tables: the database's identity, and the decisions that it keeps.
 /// The functions have the contracts of their namesakes in Resource and Branch.
@@ -45,4 +45,4 @@ private:
     std::optional<Stored> remembered_;
 };
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -6,6 +6,7 @@
 namespace jtx {
 namespace {
 
+namespace postgres = detail::postgres;
 using postgres::Connection;
 using postgres::Stream;
 using postgres::Waiter;

@@ -2,7 +2,7 @@
 
 #include <thread>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 namespace {
 
 constexpr std::string_view any_format = "jtx-pg";
@@ -73,4 +73,4 @@ BranchEnd how_it_ended(Connection& connection, std::string_view xid, Waiter& wai
             "the prepared transaction is gone, and the server cannot say how"};
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

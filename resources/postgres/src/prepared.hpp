@@ -11,7 +11,7 @@
 
 // Prepared transactions. The server stores each under a name, its gid, which carries jtx's label.
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 /// `xid`, the server's own number for the transaction, makes the gid unique in the cluster.
 std::string make_gid(const PreparedBranch& label, std::string_view xid);
@@ -37,4 +37,4 @@ inline BranchEnd ended_by(Verdict verdict) {
     return {verdict == Verdict::commit ? BranchState::committed : BranchState::rolled_back};
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -5,7 +5,7 @@
 
 #include "url.hpp"
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 namespace {
 
 using std::chrono::milliseconds;
@@ -100,4 +100,4 @@ void Server::close_idle_connections() noexcept {
     spares_.clear();
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

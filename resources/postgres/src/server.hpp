@@ -10,7 +10,7 @@
 
 #include "connection.hpp"
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 /// What the branches of one resource share: its options and its connections.
 class Server {
@@ -77,4 +77,4 @@ private:
     std::map<const Connection*, std::shared_ptr<Gate>> seats_;
 };
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <utility>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 namespace {
 
 /// How long undoing may take once the deadline has passed.
@@ -314,4 +314,4 @@ void Session::stop_statement() {
     }
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -14,7 +14,7 @@
 #include "sql_text.hpp"
 #include "watch.hpp"
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 /// The rows of a query that its reader has yet to take. It holds nothing of the connection, so it
 /// can be destroyed at any time, on any thread and in any process.
@@ -97,4 +97,4 @@ private:
     std::int64_t changed_rows_ = 0;
 };
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -7,7 +7,7 @@
 
 #include <jtx/errors.hpp>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 namespace {
 
 bool is_digit(char c) {
@@ -201,4 +201,4 @@ SqlSummary summarize(std::string_view sql) {
     return summary;
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

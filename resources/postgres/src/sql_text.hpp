@@ -3,7 +3,7 @@
 #include <cstddef>
 #include <string_view>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 /// What a user's SQL shows of itself without being run.
 struct SqlSummary {
@@ -20,4 +20,4 @@ struct SqlSummary {
 /// Throws UsageError for SQL that would end the transaction or upset the connection.
 SqlSummary summarize(std::string_view sql);
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -7,7 +7,7 @@
 
 #include <jtx/errors.hpp>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 namespace {
 
 // An unescaped / or @ in a password spills the rest of it into another field, which libpq would
@@ -41,4 +41,4 @@ void check_url(const std::string& url) {
     }
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -2,9 +2,9 @@
 
 #include <string>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 /// Throws UsageError unless libpq can read `url`. The message repeats no part of it.
 void check_url(const std::string& url);
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

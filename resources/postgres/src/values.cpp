@@ -7,7 +7,7 @@
 
 #include <jtx/errors.hpp>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 namespace {
 
 // The numbers of built-in types never change.
@@ -127,4 +127,4 @@ SqlValue decode(std::optional<std::string>& column, Oid type) {
     }
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

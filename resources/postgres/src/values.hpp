@@ -9,7 +9,7 @@
 
 #include <jtx/sql.hpp>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 /// One row, in the server's text form.
 using Row = std::vector<std::optional<std::string>>;
@@ -40,4 +40,4 @@ private:
 /// The value of a column of that type. It borrows from `column`, which it may rewrite.
 SqlValue decode(std::optional<std::string>& column, Oid type);
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

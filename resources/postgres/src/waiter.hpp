@@ -7,7 +7,7 @@
 #include <jtx/errors.hpp>
 #include <jtx/wait.hpp>
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 using Clock = Deadline::clock;
 
@@ -50,4 +50,4 @@ private:
     Deadline end_;
 };
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

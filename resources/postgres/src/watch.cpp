@@ -4,7 +4,7 @@
 
 #include "prepared.hpp"
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 namespace {
 
 using namespace std::chrono_literals;
@@ -136,4 +136,4 @@ void Watch::cancel() {
     }
 }
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -7,7 +7,7 @@
 
 #include "server.hpp"
 
-namespace jtx::postgres {
+namespace jtx::detail::postgres {
 
 /// Watches one of the user's statements while it runs. From another connection, it finds out whom
 /// a slow statement is waiting for, and cancels one that is past its deadline or cannot end.
@@ -41,4 +41,4 @@ private:
     std::optional<Wait> holder_wait_;
 };
 
-}  // namespace jtx::postgres
+}  // namespace jtx::detail::postgres

@@ -16,11 +16,11 @@
 
 namespace jtx {
 
-namespace postgres {
+namespace detail::postgres {
 class Branch;
 class Decisions;
 class Server;
-}  // namespace postgres
+}  // namespace detail::postgres
 
 /// One database of a PostgreSQL server, version 13 or later.
 class Postgres final : public Resource {
@@ -47,7 +47,7 @@ public:
     /// transaction, or the enclosing `nested` request.
     class Access : public SqlAccess<Access> {
     public:
-        explicit Access(BranchRef<postgres::Branch> branch) : branch_(std::move(branch)) {}
+        explicit Access(BranchRef<detail::postgres::Branch> branch) : branch_(std::move(branch)) {}
 
         /// Runs statements that are separated by semicolons and have no parameters.
         void execute_script(std::string_view sql) const;
@@ -58,7 +58,7 @@ public:
         std::unique_ptr<SqlCursor> open(std::string_view sql,
                                         std::span<const SqlValue> parameters) const;
 
-        BranchRef<postgres::Branch> branch_;
+        BranchRef<detail::postgres::Branch> branch_;
     };
 
     /// Throws UsageError for options that cannot work. Opens nothing.
@@ -79,8 +79,8 @@ private:
                                 Deadline deadline) override;
     void forget(std::span<const TransactionId> transactions, Deadline deadline) override;
 
-    std::unique_ptr<postgres::Server> server_;
-    std::unique_ptr<postgres::Decisions> decisions_;
+    std::unique_ptr<detail::postgres::Server> server_;
+    std::unique_ptr<detail::postgres::Decisions> decisions_;
 };
 
 }  // namespace jtx
