@@ -1,0 +1,79 @@
+#pragma once
+
+#include <concepts>
+#include <cstddef>
+#include <cstdint>
+#include <initializer_list>
+#include <iterator>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+namespace jtx {
+
+/// A key, field or value: any bytes, or a number, which stands for its decimal text.
+class RedisText {
+public:
+    RedisText(std::string bytes) noexcept : bytes_(std::move(bytes)) {}
+    /// Throws UsageError for a null pointer.
+    RedisText(const char* text);
+    RedisText(char letter) : bytes_(1, letter) {}
+    /// Takes a std::string_view, a std::filesystem::path and the like.
+    template <class T>
+        requires(std::is_class_v<T> && std::constructible_from<std::string, const T&>)
+    RedisText(const T& text) : bytes_(text) {}
+    template <std::integral T>
+    RedisText(T number) : bytes_(std::to_string(number)) {}
+    /// The shortest text that reads back as the same number.
+    RedisText(double number);
+    RedisText(std::nullptr_t) = delete;
+
+    [[nodiscard]] const std::string& bytes() const& noexcept { return bytes_; }
+    [[nodiscard]] std::string bytes() && noexcept { return std::move(bytes_); }
+
+private:
+    std::string bytes_;
+};
+
+/// One RedisText, a braced list of them, or a container of them.
+class RedisTexts {
+public:
+    RedisTexts(std::initializer_list<RedisText> texts) : texts_(texts) {}
+    template <std::convertible_to<RedisText> T>
+    RedisTexts(T&& text) {
+        texts_.emplace_back(std::forward<T>(text));
+    }
+    template <class Range>
+        requires(
+            !std::convertible_to<const Range&, RedisText> &&
+            std::convertible_to<std::iter_value_t<typename Range::const_iterator>, RedisText> &&
+            sizeof(typename Range::value_type) > 1)  // Bytes are no list of values.
+    RedisTexts(const Range& texts) : texts_(texts.begin(), texts.end()) {}
+
+    [[nodiscard]] std::vector<RedisText> texts() && noexcept { return std::move(texts_); }
+
+private:
+    std::vector<RedisText> texts_;
+};
+
+/// The answer to a raw command.
+struct RedisReply {
+    enum class Kind {
+        nil,
+        integer,
+        text,  ///< A string, or a status such as "OK".
+        array,
+        error,   ///< Only inside an array: an error by itself is thrown.
+        queued,  ///< No answer: the command is a write, and runs at the commit.
+    };
+
+    Kind kind = Kind::nil;
+    std::int64_t integer = 0;
+    std::string text{};
+    std::vector<RedisReply> elements{};
+
+    bool operator==(const RedisReply&) const = default;
+};
+
+}  // namespace jtx
