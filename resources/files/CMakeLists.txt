@@ -1,0 +1,22 @@
+jtx_add_library(files
+  src/access.cpp
+  src/apply.cpp
+  src/branch.cpp
+  src/copy.cpp
+  src/files.cpp
+  src/isolation.cpp
+  src/json_text.cpp
+  src/ledger.cpp
+  src/log.cpp
+  src/log_format.cpp
+  src/paths.cpp
+  src/plan.cpp
+  src/posix_disk.cpp
+  src/posix_lock.cpp
+  src/root.cpp
+  src/root_lock.cpp
+  src/staging.cpp
+  src/streams.cpp
+  src/view.cpp
+  src/workspace.cpp)
+target_link_libraries(jtx_files PUBLIC jtx::core nlohmann_json::nlohmann_json)
