@@ -199,10 +199,11 @@ TEST_F(Locking, AStoppedProcessInTheLineKeepsNobodyOut) {
     insert(1);
     ChildProcess waiter([&] {
         announce(dir / "waiting");
-        insert(2);
+        insert(2, requires_new);
     });
     await(dir / "waiting");
     std::this_thread::sleep_for(50ms);
+    ASSERT_TRUE(waiter.running());
     waiter.signal(SIGSTOP);
     std::this_thread::sleep_for(20ms);
     holder.commit();
@@ -256,7 +257,7 @@ TEST_F(Fork, TheChildGetsTheLockThatTheParentHeldAtTheFork) {
     open();
     auto tx = manager.request();
     insert(1);
-    ChildProcess child([&] { insert(2); });
+    ChildProcess child([&] { insert(2, requires_new); });
     tx.commit();
     EXPECT_EQ(child.wait(), 0);
     EXPECT_EQ(stored(), "1,2");

@@ -1,14 +1,11 @@
 #include "branch.hpp"
 
-#include <algorithm>
 #include <utility>
 
 #include <sqlite3.h>
 
 namespace jtx::detail::sqlite {
 namespace {
-
-constexpr std::chrono::milliseconds wait_for_pool_inside_gate{10};
 
 int status(Connection& connection, int which) noexcept {
     int current = 0;
@@ -95,7 +92,7 @@ SqliteBranch::SqliteBranch(Shared& shared, Context& context)
     Wait wait(context, shared.source.options.lock_timeout);
     const bool writing = in_transaction_ && !context.read_only();
     // In memory a writer keeps readers from starting, so they queue with the writers.
-    if (writing || (in_transaction_ && shared.source.file->path().empty())) {
+    if (writing || (in_transaction_ && shared.source.file->is_in_memory())) {
         take_gate_and_connection(wait);
     } else {
         lease_.emplace(shared.pool.acquire(wait));
@@ -129,9 +126,8 @@ void SqliteBranch::take_gate_and_connection(Wait& wait) {
     auto& gate = shared_.source.file->writers();
     permit_ = gate.enter(wait);
     try {
-        Wait briefly(context_,
-                     std::min(wait_for_pool_inside_gate, shared_.source.options.lock_timeout));
-        lease_.emplace(shared_.pool.acquire(briefly));
+        Wait not_at_all(context_, {});
+        lease_.emplace(shared_.pool.acquire(not_at_all));
     } catch (const Conflict&) {
         permit_.release();
         auto lease = shared_.pool.acquire(wait);

@@ -24,7 +24,7 @@ int primary(int result) {
 }
 
 int open_flags(const Source& source, Connection::Purpose purpose) {
-    if (source.file->path().empty()) {
+    if (source.file->is_in_memory()) {
         return SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_URI;
     }
     const bool create = source.options.create && purpose == Connection::Purpose::transactions;
@@ -77,21 +77,23 @@ Connection::Connection(Source& source, Purpose purpose, Wait& wait)
     }
     const auto& options = source.options;
     sqlite3_db_config(get(), SQLITE_DBCONFIG_ENABLE_FKEY, options.foreign_keys ? 1 : 0, nullptr);
-    pragma("synchronous = " + std::to_string(static_cast<int>(options.synchronous)));
-    if (file_.path().empty()) {
+    if (file_.is_in_memory()) {
+        // No pragma here: it would have to wait for an open writer.
         auto no_limit = std::numeric_limits<sqlite3_int64>::max();
         sqlite3_file_control(get(), "main", SQLITE_FCNTL_SIZE_LIMIT, &no_limit);
-    } else if (options.journal_mode != Sqlite::JournalMode::unchanged &&
-               sqlite3_db_readonly(get(), "main") == 0) {
+        run_hook(options.on_connect);
+        guard_.expect_journal_mode("memory");
+        return;
+    }
+    pragma("synchronous = " + std::to_string(static_cast<int>(options.synchronous)));
+    if (options.journal_mode != Sqlite::JournalMode::unchanged &&
+        sqlite3_db_readonly(get(), "main") == 0) {
         set_journal_mode(options.journal_mode == Sqlite::JournalMode::wal ? "wal" : "delete", wait);
     }
-    if (options.on_connect) {
-        run_hook(options.on_connect);
-    }
+    run_hook(options.on_connect);
     guard_.expect_journal_mode(pragma("journal_mode"));
-    commits_durably_ =
-        std::stoi(pragma("synchronous")) >=
-        static_cast<int>(guard_.wal() ? Sqlite::Synchronous::full : Sqlite::Synchronous::extra);
+    const auto durable = guard_.wal() ? Sqlite::Synchronous::full : Sqlite::Synchronous::extra;
+    commits_durably_ = std::stoi(pragma("synchronous")) >= static_cast<int>(durable);
 }
 
 // Changing the mode can fail as busy without a call of the busy handler.
@@ -112,6 +114,9 @@ void Connection::set_journal_mode(std::string_view mode, Wait& wait) {
 }
 
 void Connection::run_hook(const std::function<void(SQLite::Database&)>& hook) {
+    if (!hook) {
+        return;
+    }
     try {
         hook(database());
     } catch (const SQLite::Exception& error) {
@@ -129,10 +134,7 @@ void Connection::run_hook(const std::function<void(SQLite::Database&)>& hook) {
 
 std::string Connection::pragma(const std::string& text) {
     std::string value;
-    for_each_row("PRAGMA " + text, {}, [&](auto row) {
-        const auto* number = std::get_if<std::int64_t>(&row[0]);
-        value = number != nullptr ? std::to_string(*number) : column_as_text(row[0], 0);
-    });
+    for_each_row("PRAGMA " + text, {}, [&](auto row) { value = column_as_text(row[0], 0); });
     return value;
 }
 

@@ -24,6 +24,7 @@ public:
 
     DatabaseFile(std::filesystem::path path, std::string name);
 
+    [[nodiscard]] bool is_in_memory() const noexcept { return path_.empty(); }
     /// Empty for a database in memory.
     [[nodiscard]] const std::filesystem::path& path() const noexcept { return path_; }
     /// The path or URI that SQLite opens.

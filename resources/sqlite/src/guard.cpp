@@ -260,12 +260,16 @@ void Guard::wait_for_lock(int tries) {
             context_ != nullptr ? Wait(*context_, lock_timeout_) : Wait(no_deadline, lock_timeout_);
     }
     Wait& wait = wait_ != nullptr ? *wait_ : own_wait_.value();
-    // Outside a transaction, a native write has not been through the gate.
-    if (caller_ == Caller::native && context_ != nullptr && !context_->in_transaction() &&
-        sqlite3_txn_state(connection_, "main") != SQLITE_TXN_WRITE) {
+    // Outside a transaction, native calls and reads have not queued with this process's writers.
+    const bool skipped_gate = wait_ == nullptr && context_ != nullptr &&
+                              !context_->in_transaction() && (caller_ == Caller::native || !wal_) &&
+                              sqlite3_txn_state(connection_, "main") != SQLITE_TXN_WRITE;
+    if (!skipped_gate || tries > 0) {
+        waiter_.pause(wait, tries);
+    }
+    if (skipped_gate) {
         file_.writers().enter(wait).release();
     }
-    waiter_.pause(wait, tries);
 }
 
 // The authorizer does not see a statement that was prepared while it was still allowed. All that

@@ -74,7 +74,7 @@ detail::sqlite::Shared::Shared(const Sqlite::Options& options)
     : source{.options = options, .file = file_for(options.path)},
       decisions(source),
       pool(options.pool_size, [this](Wait& wait) {
-          if (source.file->path().empty()) {
+          if (source.file->is_in_memory()) {
               std::call_once(keeper_opened, [this] {
                   keeper = std::make_unique<NativeHandle>(
                       source.file->name(), SQLITE_OPEN_READWRITE | SQLITE_OPEN_URI, source.spares);
@@ -120,7 +120,7 @@ std::unique_ptr<Branch> Sqlite::begin(Context& context) {
 Traits Sqlite::traits() const {
     return {.stage = Stage::database,
             .savepoints = true,
-            .keeps_decisions = !shared_->source.file->path().empty(),
+            .keeps_decisions = !shared_->source.file->is_in_memory(),
             .autocommits = true};
 }
 
