@@ -161,7 +161,7 @@ TEST_F(Locking, AnExhaustedPoolNamesItsHolders) {
 }
 
 // Each worker holds the lock nearly all the time that it can, until all have had their turns. With
-// SQLite's own waiting, the first one in would keep the others out until they time out.
+// SQLite's own waiting, the lock would change hands only by luck.
 TEST_F(Locking, ProcessesThatNeverPauseAllGetTheirTurn) {
     open({.lock_timeout = 20s, .synchronous = Sqlite::Synchronous::off});
     plain_sql(path, "CREATE TABLE turns(worker); INSERT INTO t VALUES (0)");
@@ -171,26 +171,25 @@ TEST_F(Locking, ProcessesThatNeverPauseAllGetTheirTurn) {
                 increment(sql);
                 sql.execute("INSERT INTO turns VALUES (?)", worker);
                 all_served = sql.query_value<bool>(
-                    "SELECT count(*) = 6 AND min(n) >= 20 FROM "
+                    "SELECT count(*) = 4 AND min(n) >= 20 FROM "
                     "(SELECT count(*) AS n FROM turns GROUP BY worker)");
                 std::this_thread::sleep_for(3ms);
             });
         }
     };
     std::list<ChildProcess> children;
-    for (int process = 0; process < 3; ++process) {
-        children.emplace_back(
-            [&] { on_threads(2, [&](int thread) { work(process * 2 + thread); }); });
+    for (int worker = 0; worker < 4; ++worker) {
+        children.emplace_back([&] { work(worker); });
     }
     for (auto& child : children) {
         EXPECT_EQ(child.wait(), 0);
     }
     EXPECT_EQ(stored(), plain_sql(path, "SELECT count(*) FROM turns"));
-    // Once all are there, no process keeps the lock for long: of the last 90 turns, each has some.
-    EXPECT_EQ(plain_sql(path,
-                        "SELECT count(*) >= 10 FROM (SELECT worker FROM turns ORDER BY rowid DESC "
-                        "LIMIT 90) GROUP BY worker / 2"),
-              "1,1,1");
+    const auto handovers_in_last_60 =
+        plain_sql(path,
+                  "SELECT sum(changed) FROM (SELECT a.worker != b.worker AS changed FROM turns a "
+                  "JOIN turns b ON b.rowid = a.rowid + 1 ORDER BY a.rowid DESC LIMIT 60)");
+    EXPECT_GE(std::stoi(handovers_in_last_60), 45);
 }
 
 TEST_F(Locking, AStoppedProcessInTheLineKeepsNobodyOut) {
