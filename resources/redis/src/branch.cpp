@@ -29,12 +29,8 @@ Answer RedisBranch::when_free(const Attempt& attempt) {
         if (answer.word != "held") {
             return answer;
         }
-        const auto holder = PreparedBranch::parse(answer[1].text);
-        if (holder.transaction == context_.id()) {
-            throw UsageError("the transaction writes through two resources that are both " +
-                             server_.url().describe() + "; add it once");
-        }
-        context_.await(holder, "the key " + quote(answer[0].text), wait);
+        context_.await(PreparedBranch::parse(answer[1].text), "the key " + quote(answer[0].text),
+                       wait);
     }
 }
 

@@ -43,8 +43,9 @@ RawCommand classify(const Words& command, Session& session, Deadline deadline) {
     if (has(flags, "blocking")) {
         throw refusal("can block, which a transaction must not");
     }
-    // These two reach into other servers and databases, where jtx holds no locks.
-    const bool leaves_database = name == "migrate" || name == "move";
+    // These reach into other servers and databases, where jtx holds no locks.
+    const bool leaves_database =
+        name == "migrate" || name == "move" || (name == "copy" && command.size() > 4);
     if (has(flags, "noscript") || has(flags, "admin") || leaves_database ||
         !(has(flags, "write") || has(flags, "readonly") || touches_no_data || publishes)) {
         throw refusal("is no read or write of this database's keys, so jtx cannot run it");

@@ -118,11 +118,10 @@ if step == 'verify' then return 0 end
 
 if step == 'prepare' then
   local id, label, identity = ARGV[4], ARGV[5], ARGV[6]
-  local found = call('HMGET', state, 'identity', 'branch:' .. id)
-  if found[1] and found[1] ~= identity then return {'replaced'} end
-  if found[2] then return {'held', '', found[2]} end
+  local found = call('HGET', state, 'identity')
+  if found and found ~= identity then return {'replaced'} end
   -- The database was flushed under a connection that is still open, so it is the same server.
-  if not found[1] then call('HSET', state, 'format', format, 'identity', identity) end
+  if not found then call('HSET', state, 'format', format, 'identity', identity) end
   local fields, count = {'branch:' .. id, label, 'body:' .. id, ARGV[3]}, 4
   for i = 1, #locks do
     if count >= batch then
@@ -153,7 +152,7 @@ constexpr std::string_view finish = R"lua(
 local call, state, endings, kept_endings, batch = redis.call, KEYS[1], KEYS[2], 1000, 1000
 local id, commits, by_owner = ARGV[1], ARGV[2] == 'commit', ARGV[3] == 'owner'
 
-local found = call('HMGET', state, 'format', 'body:' .. id)
+local found = call('HMGET', state, 'format', 'branch:' .. id, 'body:' .. id)
 if found[1] and found[1] ~= format then return {'format', found[1]} end
 if not found[2] then
   for _, entry in ipairs(by_owner and call('LRANGE', endings, 0, -1) or {}) do
@@ -166,7 +165,10 @@ if not found[2] then
   return 0
 end
 
-local locks, writes = cmsgpack.unpack(found[2])
+local _, locks, writes = pcall(cmsgpack.unpack, found[3])
+if type(locks) ~= 'table' or type(writes) ~= 'table' then
+  return redis.error_reply('DAMAGED the stored branch is damaged, and is left as it is')
+end
 local stop = commits and forbidden(writes)
 if stop then return stop end
 

@@ -48,6 +48,7 @@ public:
     explicit Redis(Options options);
     ~Redis() override;
 
+private:
     std::unique_ptr<Branch> begin(Context& context) override;
     [[nodiscard]] Traits traits() const override;
     void close() override;
@@ -56,7 +57,6 @@ public:
     std::optional<BranchEnd> finish(TransactionId transaction, Verdict verdict,
                                     Deadline deadline) override;
 
-private:
     std::unique_ptr<detail::redis::Server> server_;
 };
 

@@ -1,0 +1,397 @@
+// Redis as a prepared branch, beside a SQLite database that keeps the decision.
+
+#include <sstream>
+
+#include <jtx/sqlite.hpp>
+
+#include "redis_test.hpp"
+
+namespace jtx::test {
+namespace {
+
+namespace fs = std::filesystem;
+using Action = RedisProxy::Action;
+
+/// The moments between the steps of a commit.
+enum class After { prepare, decision };
+
+/// A program with a database and a Redis server.
+class Shop : public Program {
+public:
+    Shop(const fs::path& path, Redis::Options options)
+        : Program(std::move(options)), db(manager.add<Sqlite>("db", {.path = path})) {
+        auto with_observer = manager.options();
+        with_observer.observer = [this](const Event& event) {
+            const bool now = moment_ == After::prepare
+                                 ? event.kind == EventKind::prepare
+                                 : event.kind == EventKind::commit && event.resource == "db";
+            if (now && action_) {
+                std::exchange(action_, {})();
+            }
+        };
+        manager.set_options(std::move(with_observer));
+        manager.run([&](Transaction& tx) {
+            tx.use(db).execute("CREATE TABLE IF NOT EXISTS orders(id INTEGER PRIMARY KEY)");
+        });
+    }
+
+    /// Runs `action` in the middle of the next commit.
+    void once(After moment, std::function<void()> action) {
+        moment_ = moment;
+        action_ = std::move(action);
+    }
+    Outcome order(const Block& block = enqueue, Mode mode = {}) {
+        auto tx = manager.request(std::move(mode));
+        tx.use(db).execute("INSERT INTO orders DEFAULT VALUES");
+        block(tx.use(queue));
+        return tx.commit();
+    }
+    int orders() {
+        return manager.run({.read_only = true}, [&](Transaction& tx) {
+            return tx.use(db).database().execAndGet("SELECT count(*) FROM orders").getInt();
+        });
+    }
+
+    static void enqueue(const Redis::Access& redis) {
+        redis.rpush("jobs", "job");
+        redis.incr("count");
+    }
+
+    Handle<Sqlite> db;
+
+private:
+    After moment_ = After::prepare;
+    std::function<void()> action_;
+};
+
+class Prepared : public RedisTest {
+protected:
+    Shop open() { return open(server.url()); }
+    Shop open(const std::string& url) { return {folder / "shop.db", {.url = url}}; }
+
+    void die(After moment, const Block& block = Shop::enqueue) {
+        ChildProcess child([&] {
+            auto shop = open();
+            shop.once(moment, crash);
+            shop.order(block);
+        });
+        ASSERT_EQ(child.wait(), ChildProcess::killed);
+        ASSERT_EQ(server.prepared_branches(), 1);
+    }
+
+    void expect_settled(int jobs) {
+        EXPECT_EQ(server.integer({"LLEN", "jobs"}), jobs);
+        EXPECT_EQ(server.get("count").value_or("0"), std::to_string(jobs));
+        EXPECT_THAT(server.texts({"HKEYS", "jtx:state"}),
+                    testing::UnorderedElementsAre("format", "identity"));
+    }
+
+    TempDir folder;
+};
+
+TEST_F(Prepared, TakesTwoRoundTripsAndLeavesNothingBehind) {
+    RedisProxy proxy(server);
+    auto shop = open(proxy.url());
+    shop.order();
+    const auto before = proxy.round_trips();
+    shop.order();
+    EXPECT_EQ(proxy.round_trips() - before, 2);
+    expect_settled(2);
+    EXPECT_THAT(server.texts({"KEYS", "jtx:*"}), ElementsAre("jtx:state"));
+}
+
+TEST_F(Prepared, ARefusedWriteOrAChangedReadStopsTheDatabaseToo) {
+    auto shop = open();
+    server.command({"SET", "text", "words"});
+    EXPECT_THROW(shop.order([](const auto& redis) { redis.rpush("text", 1); }), ResourceError);
+    EXPECT_THROW(shop.order([](const auto& redis) { redis.incr("text"); }), ResourceError);
+    for (const bool writes : {true, false}) {
+        const Block stale = [&](const auto& redis) {
+            redis.get("text");
+            server.command({"APPEND", "text", "!"});
+            if (writes) {
+                Shop::enqueue(redis);
+            }
+        };
+        EXPECT_THROW(shop.order(stale), Conflict);
+    }
+    EXPECT_EQ(shop.orders(), 0);
+    expect_settled(0);
+}
+
+TEST_F(Prepared, WithoutAtomicityRedisIsStillCheckedFirst) {
+    JtxTransactionManager manager({.atomicity = Atomicity::none});
+    const auto db = manager.add<Sqlite>("db", {.path = folder / "shop.db"});
+    const auto queue = manager.add<Redis>("queue", {.url = server.url()});
+    auto shop = open();
+    server.command({"SET", "jobs", "words"});
+    auto tx = manager.request();
+    tx.use(db).execute("INSERT INTO orders DEFAULT VALUES");
+    Shop::enqueue(tx.use(queue));
+    EXPECT_EQ(code_of([&] { tx.commit(); }), "WRONGTYPE");
+    EXPECT_EQ(shop.orders(), 0);
+}
+
+TEST_F(Prepared, RecoveryFollowsTheDecisionOnce) {
+    auto shop = open();
+    die(After::prepare);
+    EXPECT_EQ(shop.manager.recover().rolled_back.size(), 1);
+    expect_settled(0);
+
+    die(After::decision);
+    server.restart();
+    EXPECT_EQ(shop.manager.in_doubt().size(), 1);
+    EXPECT_EQ(shop.manager.recover().committed.size(), 1);
+    EXPECT_THAT(shop.manager.recover().committed, IsEmpty());
+    EXPECT_EQ(shop.orders(), 1);
+    expect_settled(1);
+}
+
+TEST_F(Prepared, WhoeverMeetsADeadOwnersKeySettlesItFirst) {
+    auto shop = open();
+    shop.order();
+    die(After::decision);
+    shop.run([](const auto& redis) { EXPECT_EQ(redis.get("count"), "2"); });
+
+    die(After::decision);
+    shop.run([](const auto& redis) { redis.rpush("jobs", "later"); });
+    EXPECT_THAT(server.list("jobs"), ElementsAre("job", "job", "job", "later"));
+
+    die(After::decision);
+    shop.order();
+    EXPECT_EQ(server.get("count"), "5");
+    EXPECT_EQ(server.held_keys(), 0);
+}
+
+TEST_F(Prepared, HoldsWhatItReadOrWroteAgainstAProgramThatCannotSettleIt) {
+    die(After::decision, [](const auto& redis) {
+        redis.get("read");
+        redis.set("written", 1);
+        redis.command("SETRANGE", "raw", 0, "x");
+    });
+    Program stranger({.url = server.url(), .lock_timeout = 20ms});
+    for (const std::string key : {"read", "written", "raw"}) {
+        for (const auto propagation : {Propagation::required, Propagation::never}) {
+            for (const Block& block :
+                 std::vector<Block>{[&](const auto& redis) { redis.get(key); },
+                                    [&](const auto& redis) { redis.command("MGET", "free", key); },
+                                    [&](const auto& redis) { redis.del({"free", key}); }}) {
+                EXPECT_THAT(
+                    message_of<InDoubt>([&] { stranger.run({.propagation = propagation}, block); }),
+                    HasSubstr(key));
+            }
+        }
+    }
+    stranger.run([](const auto& redis) { redis.set("free", 1); });
+    EXPECT_EQ(stranger.manager.recover().in_doubt.size(), 1);
+    EXPECT_EQ(server.held_keys(), 3);
+}
+
+TEST_F(Prepared, HoldsAndAppliesManyKeys) {
+    die(After::decision, [](const auto& redis) {
+        for (int i = 0; i < 9'001; ++i) {
+            redis.set(i, i);
+        }
+    });
+    EXPECT_EQ(server.held_keys(), 9'001);
+    EXPECT_EQ(open().manager.recover().in_doubt.size(), 0);
+    EXPECT_EQ(server.get("9000"), "9000");
+    expect_settled(0);
+}
+
+TEST_F(Prepared, AnOwnerLearnsThatSomebodyElseFinishedItsBranch) {
+    auto owner = open();
+    auto other = open();
+    owner.once(After::decision, [&] { EXPECT_EQ(other.manager.recover().committed.size(), 1); });
+    EXPECT_EQ(owner.order().of("queue"), BranchState::committed);
+    expect_settled(1);
+    EXPECT_EQ(server.integer({"EXISTS", "jtx:endings"}), 0);
+}
+
+TEST_F(Prepared, EndingsThatNobodyCollectsAreBounded) {
+    std::vector<std::string> fill(1000, std::string(32, '0') + " committed ");
+    fill.insert(fill.begin(), {"RPUSH", "jtx:endings"});
+    server.command(fill);
+    die(After::decision);
+    open().manager.recover();
+    EXPECT_EQ(server.integer({"LLEN", "jtx:endings"}), 1000);
+    EXPECT_NE(server.text({"LINDEX", "jtx:endings", "0"}), fill.back());
+}
+
+TEST_F(Prepared, AWriteRefusedAfterTheDecisionIsAPartialCommit) {
+    auto owner = open();
+    auto other = open();
+    for (const bool by_other : {false, true}) {
+        server.command({"DEL", "jobs", "count"});
+        owner.once(After::decision, [&] {
+            server.command({"SET", "jobs", "no list"});
+            if (by_other) {
+                EXPECT_EQ(other.manager.recover().failed.size(), 1);
+            }
+        });
+        EXPECT_THAT(message_of<PartialCommit>([&] { owner.order(); }), HasSubstr("WRONGTYPE"));
+        owner.manager.recover();
+        EXPECT_EQ(server.get("count"), "1");
+        EXPECT_EQ(server.prepared_branches(), 0);
+    }
+}
+
+TEST_F(Prepared, AServerThatGoesAwayAfterTheDecisionLeavesTheBranchPending) {
+    auto shop = open();
+    shop.once(After::decision, [&] { server.kill(); });
+    EXPECT_EQ(shop.order().of("queue"), BranchState::pending);
+    server.restart();
+    shop.order();
+    expect_settled(2);
+
+    shop.once(After::decision, [&] { server.restart(); });
+    EXPECT_EQ(shop.order().of("queue"), BranchState::committed);
+    expect_settled(3);
+}
+
+TEST_F(Prepared, AServerThatLosesTheBranchMakesTheOutcomeUnknown) {
+    auto shop = open();
+    shop.once(After::decision, [&] { server.restart_empty(); });
+    EXPECT_THROW(shop.order(), OutcomeUnknown);
+    shop.order();
+    expect_settled(1);
+}
+
+TEST_F(Prepared, AFullServerStillFinishesWhatItPrepared) {
+    auto shop = open();
+    shop.once(After::decision, [&] { server.command({"CONFIG", "SET", "maxmemory", "1"}); });
+    EXPECT_EQ(shop.order().of("queue"), BranchState::committed);
+    EXPECT_EQ(code_of([&] { shop.order(); }), "OOM");
+    expect_settled(1);
+}
+
+TEST_F(Prepared, IsLeftToAUserWhoMayApplyAllOfIt) {
+    die(After::decision);
+    server.command({"ACL", "SETUSER", "ann", "on", ">pw", "~*", "+@all", "-incrby"});
+    EXPECT_EQ(open(server.url() + "?user=ann&password=pw").manager.recover().in_doubt.size(), 1);
+    EXPECT_THAT(server.list("jobs"), IsEmpty());
+    open().manager.recover();
+    expect_settled(1);
+}
+
+TEST_F(Prepared, LostMessagesNeverLoseOrDoubleAWrite) {
+    RedisProxy proxy(server);
+    auto shop = open(proxy.url());
+    shop.order();
+    for (const auto action : {Action::lose_request, Action::lose_reply}) {
+        proxy.once(action, "prepare");
+        EXPECT_THROW(shop.order(), ResourceError);
+        expect_settled(shop.orders());
+
+        proxy.once(action, "owner");
+        EXPECT_EQ(shop.order().of("queue"), BranchState::pending);
+        shop.manager.recover();
+        expect_settled(shop.orders());
+    }
+    EXPECT_EQ(shop.orders(), 3);
+}
+
+TEST_F(Prepared, AServerKeepsItsIdentityOnlyWithItsData) {
+    const auto identity = [&] { return server.text({"HGET", "jtx:state", "identity"}); };
+    auto shop = open();
+    shop.order();
+    const auto first = identity();
+    server.restart();
+    shop.order();
+    server.command({"FLUSHALL"});
+    shop.order();
+    EXPECT_EQ(identity(), first) << "a flushed server is still the same server";
+
+    server.restart_empty();
+    shop.order();
+    EXPECT_NE(identity(), first);
+    expect_settled(1);
+}
+
+TEST_F(Prepared, IsNeverStoredOnAServerThatTheDecisionDoesNotName) {
+    auto shop = open();
+    shop.order();
+    EXPECT_THROW(shop.order([&](const auto& redis) {
+        Shop::enqueue(redis);
+        server.restart_empty();
+    }),
+                 Conflict);
+    shop.order();
+
+    server.command({"HSET", "jtx:state", "identity", "0123456789abcdef"});
+    EXPECT_THROW(shop.order(), Conflict);
+    shop.order();
+    EXPECT_EQ(shop.orders(), 3);
+    expect_settled(2);
+}
+
+TEST_F(Prepared, TwoServersCommitTogetherButOneServerIsNotAddedTwice) {
+    const RedisServer second;
+    auto shop = open();
+    const auto both = [&](const Handle<Redis>& other) {
+        shop.manager.run([&](Transaction& tx) {
+            Shop::enqueue(tx.use(shop.queue));
+            tx.use(other).set("other", 1);
+        });
+    };
+    both(shop.manager.add<Redis>("second", {.url = second.url(), .key_prefix = "app:"}));
+    EXPECT_THAT(second.texts({"KEYS", "*"}), testing::UnorderedElementsAre("other", "app:state"));
+
+    const auto again = shop.manager.add<Redis>("again", {.url = server.url()});
+    EXPECT_THROW(both(again), UsageError);
+    expect_settled(1);
+}
+
+TEST_F(Prepared, ManyThreadsPushToOneKeyWithoutAnError) {
+    auto shop = open();
+    auto neighbour = open();
+    std::atomic<int> turn = 0;
+    on_threads(8, 60, [&] {
+        const int mine = turn++ % 4;
+        if (mine == 0) {
+            shop.run(Shop::enqueue);
+        } else {
+            (mine == 1 ? neighbour : shop).order();
+        }
+    });
+    expect_settled(480);
+    EXPECT_THAT(shop.reports(), IsEmpty());
+    EXPECT_EQ(server.integer({"EXISTS", "jtx:endings"}), 0);
+}
+
+TEST_F(Prepared, ANewerFormatIsRefusedAndLeftUntouched) {
+    auto connected = open();
+    connected.order();
+    die(After::decision);
+    server.command({"HSET", "jtx:state", "format", "2"});
+    const auto before = server.texts({"HGETALL", "jtx:state"});
+
+    const Block write = [](const auto& redis) { redis.set("k", 1); };
+    EXPECT_THAT(message_of<ResourceError>([&] { run(write); }), HasSubstr("newer"));
+    EXPECT_THAT(message_of<ResourceError>([&] { connected.run(write); }), HasSubstr("newer"));
+    EXPECT_THAT(message_of<ResourceError>([&] { connected.order(write); }), HasSubstr("newer"));
+    EXPECT_EQ(connected.manager.recover().in_doubt.size(), 1);
+    EXPECT_THAT(server.texts({"HGETALL", "jtx:state"}), testing::UnorderedElementsAreArray(before));
+    EXPECT_EQ(server.get("k"), std::nullopt);
+}
+
+TEST_F(Prepared, ADamagedBranchIsReportedAndLeftUntouched) {
+    die(After::decision);
+    for (const auto& field : server.texts({"HKEYS", "jtx:state"})) {
+        if (field.starts_with("body:")) {
+            const auto body = server.text({"HGET", "jtx:state", field}).value();
+            for (const auto& damaged : {""s, "\x01\x02"s, body.substr(0, body.size() - 1)}) {
+                server.command({"HSET", "jtx:state", field, damaged});
+                const auto report = open().manager.recover();
+                ASSERT_EQ(report.in_doubt.size(), 1);
+                EXPECT_THAT(report.in_doubt[0].reason, HasSubstr("damaged"));
+            }
+            server.command({"HSET", "jtx:state", field, body});
+        }
+    }
+    open().manager.recover();
+    expect_settled(1);
+}
+
+}  // namespace
+}  // namespace jtx::test
