@@ -13,3 +13,8 @@ target_compile_definitions(jtx_test_postgres PRIVATE
   JTX_POSTGRES_BIN_DIR="${jtx_postgres_bin}"
   JTX_POSTGRES_TEMPLATE="${CMAKE_CURRENT_BINARY_DIR}/cluster-")
 jtx_set_warnings(jtx_test_postgres)
+
+jtx_add_test(postgres
+  SOURCES commit_test.cpp statements_test.cpp transactions_test.cpp
+  LIBRARIES jtx::postgres jtx_test_postgres)
+target_compile_definitions(postgres_test PRIVATE JTX_FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures")

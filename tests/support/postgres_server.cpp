@@ -47,7 +47,7 @@ std::vector<std::string> server_command(const std::string& program,
         command.push_back("--regid=" + std::to_string(account->pw_gid));
         command.emplace_back("--clear-groups");
     }
-    command.push_back(fs::path(JTX_POSTGRES_BIN_DIR) / program);
+    command.push_back(PostgresServer::program(program));
     command.insert(command.end(), arguments.begin(), arguments.end());
     return command;
 }
@@ -113,6 +113,10 @@ PostgresServer::~PostgresServer() {
     if (owner_ == ::getpid()) {
         crash();
     }
+}
+
+std::string PostgresServer::program(const std::string& name) {
+    return fs::path(JTX_POSTGRES_BIN_DIR) / name;
 }
 
 std::string PostgresServer::url(const std::string& database) const {

@@ -39,6 +39,9 @@ public:
     PostgresServer& operator=(const PostgresServer&) = delete;
     ~PostgresServer();
 
+    /// The path of one of the server's programs, such as psql.
+    static std::string program(const std::string& name);
+
     [[nodiscard]] std::string url(const std::string& database = "postgres") const;
     void create_database(const std::string& name) const;
     /// PostgresClient::query, on a connection of its own.

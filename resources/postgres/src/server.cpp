@@ -36,21 +36,18 @@ Postgres::Options checked(Postgres::Options options) {
 }  // namespace
 
 Server::Lease::Lease(Server& server, const Context& context)
-    : Lease(server, Wait(context, server.options_.lock_timeout)) {}
-
-Server::Lease::Lease(Server& server, Wait wait)
-    : server_(server),
-      connection_(server.pool_.acquire(wait)),
-      seat_(std::make_shared<Gate>(1, "a lock in the database")),
-      seated_(seat_->enter(wait)) {
+    : server_(server), connection_([&] {
+          Wait wait(context, server.options_.lock_timeout);
+          return server.pool_.acquire(wait);
+      }()) {
     const std::lock_guard lock(server_.mutex_);
-    server_.seats_[&*connection_] = seat_;
+    server_.borrowers_[&*connection_] = &context;
 }
 
 Server::Lease::~Lease() {
     {
         const std::lock_guard lock(server_.mutex_);
-        server_.seats_.erase(&*connection_);
+        server_.borrowers_.erase(&*connection_);
     }
     if (connection_->status() != PQTRANS_IDLE) {
         connection_.discard();
@@ -73,25 +70,16 @@ std::unique_ptr<Connection> Server::connect(Wait& wait) {
 
 bool Server::has_several_leases() {
     const std::lock_guard lock(mutex_);
-    return seats_.size() > 1;
+    return borrowers_.size() > 1;
 }
 
-void Server::refuse_own_blocker(const std::string& pid, const Context& context) {
-    std::shared_ptr<Gate> seat;
-    {
-        const std::lock_guard lock(mutex_);
-        const auto found = std::ranges::find(
-            seats_, pid, [](const auto& entry) { return entry.first->backend().pid; });
-        if (found == seats_.end()) {
-            return;
+void Server::refuse_own_blocker(const std::string& pid) {
+    const std::lock_guard lock(mutex_);
+    for (const auto& [connection, borrower] : borrowers_) {
+        if (connection->backend().pid == pid && borrower->on_this_thread()) {
+            throw SelfDeadlock("the statement waits for a lock that " + borrower->describe() +
+                               " holds on this same thread");
         }
-        seat = found->second;
-    }
-    try {
-        Wait no_wait(context, milliseconds(0));
-        seat->enter(no_wait).release();
-    } catch (const Conflict&) {
-        return;  // It is another thread's, which can end by itself.
     }
 }
 

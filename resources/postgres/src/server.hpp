@@ -26,13 +26,8 @@ public:
         Connection& operator*() const noexcept { return *connection_; }
 
     private:
-        Lease(Server& server, Wait wait);
-
         Server& server_;
         Pool<Connection>::Lease connection_;
-        /// The transaction sits in a gate of its own, which knows whose thread it belongs to.
-        std::shared_ptr<Gate> seat_;
-        Gate::Permit seated_;
     };
 
     /// Throws UsageError for options that cannot work.
@@ -60,7 +55,7 @@ public:
 
     [[nodiscard]] bool has_several_leases();
     /// Throws SelfDeadlock if that backend serves another transaction of the calling thread.
-    void refuse_own_blocker(const std::string& pid, const Context& context);
+    void refuse_own_blocker(const std::string& pid);
 
     /// Makes every connection prepare its statements anew.
     void note_schema_change() noexcept { ++schema_version_; }
@@ -74,7 +69,7 @@ private:
     Pool<Connection> pool_;
     Pool<Connection> spares_;
     std::mutex mutex_;
-    std::map<const Connection*, std::shared_ptr<Gate>> seats_;
+    std::map<const Connection*, const Context*> borrowers_;
 };
 
 }  // namespace jtx::detail::postgres

@@ -91,7 +91,7 @@ void Watch::look() {
     std::optional<PreparedBranch> holder;
     for (const auto& blocker : find_blockers()) {
         if (const auto& pid = blocker.at(0)) {
-            server_.refuse_own_blocker(*pid, context_);
+            server_.refuse_own_blocker(*pid);
         } else if (!holder) {
             holder = parse_gid(blocker.at(1).value());
         }

@@ -1,0 +1,286 @@
+#include <atomic>
+#include <functional>
+#include <stdexcept>
+#include <string>
+#include <thread>
+#include <utility>
+#include <vector>
+
+#include "fixture.hpp"
+
+namespace jtx::test {
+namespace {
+
+using testing::SizeIs;
+
+/// A program with two databases. Whichever commits first is the decider.
+struct Program {
+    explicit Program(const PostgresServer& server, const Postgres::Options& base = {})
+        : left(add("left", server, base)), right(add("right", server, base)) {}
+
+    Handle<Postgres> add(const std::string& name, const PostgresServer& server,
+                         Postgres::Options options) {
+        options.url = server.url(name + "_db") + " " + options.url;
+        return manager.add<Postgres>(name, std::move(options));
+    }
+
+    Outcome insert(int id, Mode mode = {}) {
+        auto tx = manager.request(std::move(mode));
+        tx.use(left).execute("INSERT INTO items VALUES ($1)", id);
+        tx.use(right).execute("INSERT INTO items VALUES ($1)", id);
+        return tx.commit();
+    }
+
+    /// Calls `action` once, after the next step of that kind on a resource.
+    void after(EventKind kind, std::function<void()> action) {
+        trap = [kind, action = std::move(action)](const Event& event) mutable {
+            if (event.kind == kind && !event.resource.empty() && action) {
+                std::exchange(action, nullptr)();
+            }
+        };
+    }
+
+    Observer trap = [](const Event&) {};
+    std::atomic<int> errors = 0;
+    JtxTransactionManager manager{{.on_error = [this](const Error&) { ++errors; },
+                                   .observer = [this](const Event& event) { trap(event); }}};
+    Handle<Postgres> left;
+    Handle<Postgres> right;
+};
+
+class TwoDatabases : public testing::Test {
+protected:
+    explicit TwoDatabases(PostgresServer::Options options = {}) : server(options) {
+        for (const char* name : {"left_db", "right_db"}) {
+            server.create_database(name);
+            server.query("CREATE TABLE items (id integer PRIMARY KEY INITIALLY DEFERRED)", name);
+        }
+    }
+
+    /// What the query gives in each database.
+    [[nodiscard]] std::string both(const std::string& sql) const {
+        return server.query(sql, "left_db") + "/" + server.query(sql, "right_db");
+    }
+    [[nodiscard]] std::string ids() const {
+        return both("SELECT string_agg(id::text, ' ' ORDER BY id) FROM items");
+    }
+    [[nodiscard]] std::string records() const { return both("SELECT count(*) FROM jtx_decisions"); }
+    [[nodiscard]] std::string prepared() const {
+        return server.query("SELECT count(*) FROM pg_prepared_xacts");
+    }
+    void die_after(EventKind kind, int id) {
+        ChildProcess child([&] {
+            Program program(server);
+            program.after(kind, crash);
+            program.insert(id);
+        });
+        ASSERT_EQ(child.wait(), ChildProcess::killed);
+    }
+
+    PostgresServer server;
+};
+
+TEST_F(TwoDatabases, CommitTogetherOrNotAtAll) {
+    Program program(server);
+    EXPECT_EQ(program.insert(1).status, Status::committed);
+    server.query("INSERT INTO items VALUES (2)", "left_db");
+    server.query("INSERT INTO items VALUES (3)", "right_db");
+    EXPECT_EQ(sqlstate_of([&] { program.insert(2); }), "23505");
+    EXPECT_EQ(sqlstate_of([&] { program.insert(3); }), "23505");
+    EXPECT_EQ(ids(), "1 2/1 3");
+    EXPECT_EQ(prepared(), "0");
+
+    // A write that only the server sees counts, and a branch that only read is not prepared.
+    for (const auto& [statement, prepares] :
+         {std::pair{"SELECT count(*) FROM items", false},
+          std::pair{"WITH gone AS (DELETE FROM items RETURNING 1) SELECT * FROM gone", true}}) {
+        bool seen = false;
+        program.after(EventKind::prepare, [&] { seen = true; });
+        program.manager.run([&, sql = statement](Transaction& tx) {
+            tx.use(program.left).execute("UPDATE items SET id = id + 10");
+            tx.use(program.right).execute(sql);
+        });
+        EXPECT_EQ(seen, prepares) << statement;
+    }
+    EXPECT_EQ(ids(), "21 22/");
+    EXPECT_EQ(program.errors, 0);
+}
+
+TEST_F(TwoDatabases, RecoveryFinishesWhatADeadProgramLeftAlsoAfterARestart) {
+    server.query("BEGIN; PREPARE TRANSACTION 'of another program'", "right_db");
+    die_after(EventKind::claim, 1);
+    die_after(EventKind::prepare, 2);
+    Program program(server);
+    EXPECT_THAT(program.manager.in_doubt(), SizeIs(1));
+    EXPECT_THAT(program.manager.recover().rolled_back, SizeIs(1));
+
+    die_after(EventKind::commit, 3);
+    server.restart();
+    EXPECT_THAT(ids(), testing::AnyOf("3/", "/3"));
+    EXPECT_THAT(program.manager.recover().committed, SizeIs(1));
+    EXPECT_THAT(program.manager.recover().committed, IsEmpty());
+    EXPECT_EQ(ids(), "3/3");
+    EXPECT_EQ(records(), "0/0");
+    EXPECT_EQ(server.query("SELECT gid FROM pg_prepared_xacts"), "of another program");
+}
+
+TEST_F(TwoDatabases, AStatementSettlesTheBranchThatHoldsItsRow) {
+    Program program(server, {.lock_timeout = 1min});
+    program.insert(1);
+    die_after(EventKind::prepare, 2);
+    program.insert(2);
+    EXPECT_EQ(ids(), "1 2/1 2");
+    EXPECT_EQ(prepared(), "0");
+}
+
+TEST_F(TwoDatabases, AskingWaitsForALiveClaim) {
+    Program owner(server);
+    Program other(server, {.lock_timeout = 1min});
+    std::jthread recovery;
+    owner.after(EventKind::prepare, [&] {
+        recovery =
+            std::jthread([&] { EXPECT_THAT(other.manager.recover().rolled_back, IsEmpty()); });
+        EXPECT_TRUE(eventually([&] {
+            return server.query("SELECT count(*) FROM pg_locks WHERE NOT granted") == "1";
+        }));
+    });
+    EXPECT_EQ(owner.insert(1).status, Status::committed);
+    recovery.join();
+    EXPECT_EQ(ids(), "1/1");
+}
+
+TEST_F(TwoDatabases, TheOwnerLearnsThatRecoveryFinishedItsBranch) {
+    Program owner(server);
+    Program other(server);
+    owner.after(EventKind::commit,
+                [&] { EXPECT_THAT(other.manager.recover().committed, SizeIs(1)); });
+    const auto outcome = owner.insert(1);
+    EXPECT_EQ(outcome.of("left"), BranchState::committed);
+    EXPECT_EQ(outcome.of("right"), BranchState::committed);
+    EXPECT_EQ(ids(), "1/1");
+}
+
+TEST_F(TwoDatabases, TheServerDropsTheClaimOfAnOwnerThatHangs) {
+    Program owner(server, {.claim_timeout = 300ms});
+    Program other(server, {.lock_timeout = 1min});
+    owner.after(EventKind::prepare,
+                [&] { EXPECT_THAT(other.manager.recover().rolled_back, SizeIs(1)); });
+    EXPECT_THROW(owner.insert(1), ResourceError);
+    EXPECT_EQ(ids(), "/");
+    EXPECT_EQ(records(), "0/0");
+    EXPECT_EQ(prepared(), "0");
+}
+
+TEST_F(TwoDatabases, ARestartInMidCommitLeavesThemInAgreement) {
+    Program program(server);
+    for (const auto step : {EventKind::claim, EventKind::prepare}) {
+        program.after(step, [&] { server.restart(); });
+        EXPECT_THROW(program.insert(1), ResourceError);
+        EXPECT_THAT(program.manager.recover().in_doubt, IsEmpty());
+        EXPECT_EQ(ids(), "/");
+    }
+    program.after(EventKind::commit, [&] { server.crash(); });
+    const auto outcome = program.insert(2);
+    EXPECT_EQ(outcome.status, Status::committed);
+    EXPECT_EQ(outcome.resources.at(1).state, BranchState::pending);
+    server.restart();
+    EXPECT_THAT(program.manager.recover().committed, SizeIs(1));
+    EXPECT_EQ(ids(), "2/2");
+    EXPECT_EQ(prepared(), "0");
+}
+
+TEST_F(TwoDatabases, RecordsDoNotPileUpAtAnyIsolation) {
+    Program program(server);
+    int id = 0;
+    for (const auto isolation : {Isolation::read_committed, Isolation::serializable}) {
+        for (int round = 0; round < 200; ++round) {
+            program.insert(++id, {.isolation = isolation});
+        }
+        const auto count = "SELECT count(*) < 130 FROM jtx_decisions";
+        EXPECT_EQ(both(count), "t/t");
+    }
+    program.manager.close();
+    EXPECT_EQ(records(), "0/0");
+    EXPECT_EQ(program.errors, 0);
+}
+
+TEST_F(TwoDatabases, ACopyOfTheDeciderDoesNotAnswerForIt) {
+    die_after(EventKind::prepare, 1);
+    const auto holder = server.query("SELECT database FROM pg_prepared_xacts");
+    const std::string decider = holder == "left_db" ? "right_db" : "left_db";
+    server.query("CREATE DATABASE copy TEMPLATE " + decider);
+
+    JtxTransactionManager manager({.on_error = [](const Error&) {}});
+    manager.add<Postgres>("copy", {.url = server.url("copy")});
+    const auto pg = manager.add<Postgres>("pg", {.url = server.url(holder), .lock_timeout = 400ms});
+    EXPECT_THAT(manager.recover().in_doubt, SizeIs(1));
+    EXPECT_THROW(manager.run([&](Transaction& tx) { tx.use(pg).execute("LOCK items"); }), InDoubt);
+
+    server.query("ALTER DATABASE " + decider + " RENAME TO renamed");
+    manager.add<Postgres>("original", {.url = server.url("renamed")});
+    EXPECT_THAT(manager.recover().rolled_back, SizeIs(1));
+}
+
+TEST_F(TwoDatabases, APlainRoleNeedsOnlyASchemaOfItsOwn) {
+    server.query("CREATE ROLE shop LOGIN");
+    EXPECT_EQ(both("REVOKE CREATE ON SCHEMA public FROM public; GRANT ALL ON items TO shop;"
+                   R"(CREATE SCHEMA "Shop's ""own""" AUTHORIZATION shop)"),
+              "/");
+    EXPECT_THAT([&] { Program(server, {.url = "user=shop"}).insert(1); },
+                ThrowsMessage<ResourceError>(HasSubstr("the option `schema`")));
+    Program(server, {.url = "user=shop", .schema = R"(Shop's "own")"}).insert(2);
+    EXPECT_EQ(ids(), "2/2");
+}
+
+TEST_F(TwoDatabases, ANewerFormatIsRefusedAndLeftUntouched) {
+    die_after(EventKind::commit, 1);
+    EXPECT_EQ(both("UPDATE jtx_identity SET format = 2"), "/");
+    const auto before = records();
+    Program program(server);
+    const auto report = program.manager.recover();
+    ASSERT_THAT(report.in_doubt, Not(IsEmpty()));
+    EXPECT_THAT(report.in_doubt[0].reason, HasSubstr("newer version"));
+    EXPECT_THROW(program.insert(2), ResourceError);
+    EXPECT_EQ(records(), before);
+
+    EXPECT_EQ(both("UPDATE jtx_identity SET format = 1"), "/");
+    EXPECT_THAT(program.manager.recover().committed, SizeIs(1));
+    server.query("BEGIN; PREPARE TRANSACTION 'jtx-pg2/new'", "left_db");
+    EXPECT_THAT(program.manager.recover().in_doubt, SizeIs(1));
+    EXPECT_EQ(prepared(), "1");
+}
+
+TEST_F(TwoDatabases, FormatOneIsRecovered) {
+    ChildProcess psql({PostgresServer::program("psql"), "--no-psqlrc", "--quiet", "--file",
+                       JTX_FIXTURES "/format-1.sql", server.url("left_db")});
+    ASSERT_EQ(psql.wait(), 0);
+    const auto report = Program(server).manager.recover();
+    EXPECT_THAT(report.committed, SizeIs(1));
+    EXPECT_THAT(report.rolled_back, SizeIs(1));
+    EXPECT_EQ(ids(), "1/1");
+    EXPECT_EQ(records(), "0/0");
+}
+
+class DefaultServer : public TwoDatabases {
+protected:
+    DefaultServer() : TwoDatabases({.max_prepared_transactions = 0}) {}
+};
+
+TEST_F(DefaultServer, TheRefusalToPrepareNamesTheSetting) {
+    Program strict(server);
+    strict.manager.set_options({.atomicity = Atomicity::required});
+    EXPECT_THAT([&] { strict.insert(1); },
+                ThrowsMessage<UsageError>(HasSubstr("max_prepared_transactions")));
+
+    // Committing one by one, it still finds a deferred violation before the first commit.
+    Program lenient(server);
+    lenient.insert(2);
+    server.query("INSERT INTO items VALUES (3)", "left_db");
+    server.query("INSERT INTO items VALUES (4)", "right_db");
+    EXPECT_THROW(lenient.insert(3), ResourceError);
+    EXPECT_THROW(lenient.insert(4), ResourceError);
+    EXPECT_EQ(ids(), "2 3/2 4");
+}
+
+}  // namespace
+}  // namespace jtx::test

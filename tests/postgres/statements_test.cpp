@@ -1,0 +1,178 @@
+#include <cmath>
+#include <cstdint>
+#include <limits>
+#include <optional>
+#include <string>
+#include <tuple>
+#include <vector>
+
+#include "fixture.hpp"
+
+namespace jtx::test {
+namespace {
+
+using namespace std::string_literals;
+using Statements = OneDatabase;
+
+TEST(Options, ThoseThatCannotWorkAreRefusedWithoutRepeatingThePassword) {
+    const std::string url = "postgresql://me@localhost/shop";
+    for (const Postgres::Options& options :
+         std::vector<Postgres::Options>{{},
+                                        {.url = "mysql://me:hunter2@localhost/shop"},
+                                        {.url = "postgresql://me:hunter2/x@localhost/shop"},
+                                        {.url = "postgresql://me:x@hunter2@localhost/shop"},
+                                        {.url = "postgresql://me:hunter2%zz@localhost/shop"},
+                                        {.url = "password=x hunter2"},
+                                        {.url = url, .pool_size = 0},
+                                        {.url = url, .lock_timeout = -1ms},
+                                        {.url = url, .connect_timeout = 0ms},
+                                        {.url = url, .schema = ""}}) {
+        EXPECT_THAT([&] { Postgres{options}; },
+                    ThrowsMessage<UsageError>(Not(HasSubstr("hunter2"))))
+            << options.url;
+    }
+}
+
+TEST(Options, AServerThatIsDownIsNamedAtFirstUse) {
+    const TempDir empty;
+    JtxTransactionManager manager({.on_error = [](const Error&) {}});
+    const auto pg = manager.add<Postgres>(
+        "orders", {.url = "password=hunter2 host='" + empty.path().string() + "'"});
+    manager.run([](Transaction&) {});
+    EXPECT_THAT([&] { manager.run([&](Transaction& tx) { tx.use(pg); }); },
+                ThrowsMessage<ResourceError>(
+                    testing::AllOf(HasSubstr("orders"), Not(HasSubstr("hunter2")))));
+}
+
+TEST_F(Statements, ValuesComeBackAsTheyWentIn) {
+    auto tx = manager.request();
+    const auto sql = tx.use(pg);
+    const auto least = std::numeric_limits<std::int64_t>::min();
+    const auto text = "it's \\ \"żółć\"; DROP TABLE items; --"s;
+    const Blob bytes{std::byte{0}, std::byte{'\\'}, std::byte{255}};
+
+    EXPECT_EQ(sql.query_value<std::int64_t>("SELECT $1::bigint", least), least);
+    EXPECT_EQ(sql.query_value<double>("SELECT $1::float8", 0.1 + 0.2), 0.1 + 0.2);
+    EXPECT_EQ(sql.query_value<double>("SELECT $1::float8", -HUGE_VAL), -HUGE_VAL);
+    EXPECT_TRUE(std::isnan(sql.query_value<double>("SELECT $1::float8", std::nan(""))));
+    EXPECT_TRUE(sql.query_value<bool>("SELECT $1::boolean", true));
+    EXPECT_EQ(sql.query_value<std::string>("SELECT $1", text), text);
+    EXPECT_EQ(sql.query_value<Blob>("SELECT $1::bytea", bytes), bytes);
+    EXPECT_EQ(sql.query_value<Blob>("SELECT $1::bytea", Blob{}), Blob{});
+    EXPECT_EQ(sql.query_value<std::string>("SELECT $1::bytea", "a\0\\b"s), "a\0\\b"s);
+    EXPECT_EQ(sql.query_value<std::optional<int>>("SELECT $1::int", nullptr), std::nullopt);
+    EXPECT_EQ(sql.query_value<std::optional<std::string>>("SELECT $1", ""), "");
+    EXPECT_EQ(sql.query_value<std::string>("SELECT $1::date + 1", "2024-02-28"), "2024-02-29");
+
+    // sum() and avg() give a numeric, which can be read exactly as text.
+    EXPECT_EQ(sql.query_value<int>("SELECT sum(n::bigint) FROM generate_series(1, 4) n"), 10);
+    EXPECT_EQ(sql.query_value<double>("SELECT avg(n) FROM generate_series(1, 4) n"), 2.5);
+    EXPECT_EQ(sql.query_value<std::string>("SELECT 1.10::numeric"), "1.10");
+
+    EXPECT_EQ(sql.execute("INSERT INTO items VALUES (1, 'a'), (2, $1)", "b"), 2);
+    EXPECT_EQ(sql.execute("UPDATE items SET name = name WHERE id > 5"), 0);
+    EXPECT_EQ(sql.execute("SELECT * FROM items"), 0);
+    EXPECT_EQ((sql.query_row<int, std::string>("SELECT * FROM items WHERE id = $1", 2)),
+              std::tuple(2, "b"));
+    EXPECT_EQ(sql.query_row<int>("SELECT id FROM items WHERE false"), std::nullopt);
+}
+
+TEST_F(Statements, MisuseIsRefusedAndLeavesTheTransactionWhole) {
+    auto tx = manager.request();
+    const auto sql = tx.use(pg);
+    sql.execute("INSERT INTO items VALUES (1)");
+    for (const char* refused :
+         {"COMMIT", " /* /* nested */ */ end", "-- why\nRollback", "BEGIN", "SAVEPOINT a",
+          "RELEASE jtx", "PREPARE TRANSACTION 'x'", "SET TRANSACTION READ ONLY", "DEALLOCATE ALL",
+          "COPY items FROM STDIN", "SELECT 'a\\'; COMMIT; --'", "SELECT 1 AS a$$; ABORT; --$$"}) {
+        EXPECT_THROW(sql.execute(refused), UsageError) << refused;
+        EXPECT_THROW(sql.execute_script("DELETE FROM items; "s + refused), UsageError) << refused;
+    }
+    EXPECT_THROW(sql.execute("SELECT 1; DELETE FROM items"), UsageError);
+    EXPECT_THROW(sql.execute("-- nothing"), UsageError);
+    EXPECT_THROW(sql.execute("DELETE FROM items\0 WHERE false"s), UsageError);
+    EXPECT_THROW(sql.execute("SELECT $1::int"), UsageError);
+    EXPECT_THROW(sql.execute("SELECT 1", 1), UsageError);
+    EXPECT_THROW(sql.execute("SELECT $1::text", "a\0b"s), UsageError);
+    EXPECT_THROW(sql.execute("SELECT $1::int", Blob(4)), UsageError);
+
+    sql.execute_script(R"(
+        SELECT ';COMMIT', E'\';COMMIT', 1 AS ";COMMIT", $x$ $$;COMMIT $x$;
+        DO $$ BEGIN INSERT INTO items VALUES (2); END $$;
+        CREATE FUNCTION three() RETURNS integer LANGUAGE sql
+            BEGIN ATOMIC SELECT CASE WHEN true THEN 3 END; END;
+        INSERT INTO items VALUES (three());)");
+    EXPECT_EQ(ids(), "");
+    tx.commit();
+    EXPECT_EQ(ids(), "1 2 3");
+}
+
+TEST_F(Statements, RowsAreStreamedAndOtherStatementsMayRunBetweenThem) {
+    auto tx = manager.request();
+    const auto sql = tx.use(pg);
+    for (auto [id] : sql.query<int>("SELECT generate_series(1, $1)", 3)) {
+        sql.execute("INSERT INTO items VALUES ($1)", id);
+    }
+    auto left_open = sql.query<int>("SELECT generate_series(1, 10000)");
+    EXPECT_EQ(left_open.next(), std::tuple(1));
+    tx.commit();
+    EXPECT_EQ(ids(), "1 2 3");
+    EXPECT_THROW(left_open.next(), UsageError);
+
+    // Collecting these rows would never end.
+    tx = manager.request();
+    auto endless = tx.use(pg).query<int>("SELECT generate_series(1, 100000000000)");
+    EXPECT_EQ(endless.next(), std::tuple(1));
+    tx.rollback();
+
+    tx = manager.request();
+    auto failing = tx.use(pg).query<int>("SELECT 6 / (3 - n) FROM generate_series(1, 5) n");
+    EXPECT_EQ(failing.next(), std::tuple(3));
+    EXPECT_EQ(failing.next(), std::tuple(6));
+    EXPECT_EQ(sqlstate_of([&] { failing.next(); }), "22012");
+    EXPECT_THROW(tx.commit(), RolledBack);
+}
+
+TEST_F(Statements, PreparedOnesAreBoundedAndSurviveChangesOfTheSchema) {
+    insert(1);
+    const auto name = [&] {
+        return with_sql({.attempts = 2}, [](Postgres::Access sql) {
+            return sql.query_value<std::string>("SELECT name FROM items");
+        });
+    };
+    with_sql({}, [](auto sql) { sql.execute("UPDATE items SET name = '007'"); });
+    EXPECT_EQ(name(), "007");
+    with_sql({}, [](auto sql) { sql.execute("ALTER TABLE items ALTER name TYPE varchar(9)"); });
+    EXPECT_EQ(name(), "007");
+    server.query("ALTER TABLE items ALTER name TYPE char(4)");
+    EXPECT_EQ(name(), "007 ");
+
+    with_sql({}, [](Postgres::Access sql) {
+        for (int n = 0; n < 600; ++n) {
+            ASSERT_EQ(sql.query_value<int>("SELECT " + std::to_string(n)), n);
+        }
+        EXPECT_LE(sql.query_value<int>("SELECT count(*) FROM pg_prepared_statements"), 256);
+    });
+}
+
+TEST_F(Statements, TheNextBorrowerFindsNothingOfTheLast) {
+    const auto pid = [](Postgres::Access sql) {
+        return sql.query_value<int>("SELECT pg_backend_pid()");
+    };
+    EXPECT_EQ(connections(), "0");
+    EXPECT_EQ(with_sql({}, pid), with_sql({}, pid));
+
+    with_sql({}, [](auto sql) { sql.execute("CREATE TEMP TABLE items (id integer)"); });
+    insert(1);
+    with_sql({}, [](auto sql) { sql.execute("SET search_path = nowhere"); });
+    insert(2);
+    EXPECT_EQ(ids(), "1 2");
+    EXPECT_EQ(connections("state <> 'idle'"), "0");
+    EXPECT_EQ(server.query("SELECT count(*) FROM pg_tables WHERE tablename LIKE 'jtx%'"), "0");
+
+    manager.close();
+    EXPECT_TRUE(eventually([&] { return connections() == "0"; }));
+}
+
+}  // namespace
+}  // namespace jtx::test
