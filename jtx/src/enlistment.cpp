@@ -125,6 +125,12 @@ void Context::abandon(const std::exception_ptr& cause) noexcept {
     self.unit.mark({"resource " + quote(self.slot.name), detail::message_of(cause), cause});
 }
 
+void Context::abandon_savepoint(const std::exception_ptr& cause) noexcept {
+    const auto& self = Enlistment::of(*this);
+    self.unit.mark({"resource " + quote(self.slot.name), detail::message_of(cause), cause,
+                    self.unit.savepoints.size()});
+}
+
 void Context::report(const Error& warning) const noexcept {
     const auto& self = Enlistment::of(*this);
     detail::ErrorDetails::locate(warning, self.place());

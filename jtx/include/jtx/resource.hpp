@@ -75,6 +75,8 @@ public:
 
     /// Says that the resource has lost the branch's work: the transaction can only roll back.
     void abandon(const std::exception_ptr& cause) noexcept;
+    /// The same, where rolling back to the innermost savepoint, if there is one, mends the branch.
+    void abandon_savepoint(const std::exception_ptr& cause) noexcept;
     /// Gives a warning to the manager's error handler.
     void report(const Error& warning) const noexcept;
 
