@@ -128,8 +128,11 @@ TEST_F(TwoDatabases, AStatementSettlesTheBranchThatHoldsItsRow) {
     Program program(server, {.lock_timeout = 1min});
     program.insert(1);
     die_after(EventKind::prepare, 2);
+    // The key is deferred, so this waits in PREPARE or, with a timeout, in a statement before it.
     program.insert(2);
-    EXPECT_EQ(ids(), "1 2/1 2");
+    die_after(EventKind::prepare, 3);
+    program.insert(3, {.timeout = 1min});
+    EXPECT_EQ(ids(), "1 2 3/1 2 3");
     EXPECT_EQ(prepared(), "0");
 }
 

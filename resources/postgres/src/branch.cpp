@@ -29,7 +29,7 @@ void Branch::check(NextStep next) {
         return;
     }
     // Deferred constraints would otherwise fail after another resource has committed, or run on
-    // past the deadline: COMMIT and PREPARE are never cancelled.
+    // past the deadline, which does not cancel COMMIT and PREPARE.
     if (next == NextStep::commit_in_turn || context_.deadline() != no_deadline) {
         session_.command("SET CONSTRAINTS ALL IMMEDIATE");
     }
@@ -39,7 +39,7 @@ void Branch::commit() {
     auto& connection = connection_for_ending();
     try {
         end_with(connection, "COMMIT", "COMMIT");
-    } catch (const ResourceError& error) {
+    } catch (const Error& error) {
         if (connection.lost()) {
             throw OutcomeUnknown("COMMIT got no answer: " + std::string(error.message()), {},
                                  std::current_exception());
@@ -120,10 +120,15 @@ Connection& Branch::connection_for_ending() {
 }
 
 void Branch::end_with(Connection& connection, const std::string& sql, std::string_view tag) {
-    auto waiter = server_.limit(no_deadline);
-    // For an aborted transaction the server reports success, with the tag ROLLBACK.
-    if (connection.command(sql, waiter) != tag) {
-        throw ResourceError("the server rolled the transaction back", "25P02");
+    Watch watch(server_, context_, connection.backend(), Watch::Subject::ending);
+    try {
+        // For an aborted transaction the server reports success, with the tag ROLLBACK.
+        if (connection.command(sql, watch) != tag) {
+            throw ResourceError("the server rolled the transaction back", "25P02");
+        }
+    } catch (const Conflict&) {
+        watch.explain_conflict();
+        throw;
     }
 }
 

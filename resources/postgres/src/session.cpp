@@ -114,7 +114,9 @@ std::exception_ptr Session::take_in(std::exception_ptr error) {
         }
     } else if (connection().status() != PQTRANS_INTRANS) {
         failure_ = error;
-        if (savepoints_ == 0 || connection().status() != PQTRANS_INERROR) {
+        if (connection().status() == PQTRANS_INERROR) {
+            context_.abandon_savepoint(error);
+        } else {
             context_.abandon(error);
         }
     }
@@ -265,18 +267,15 @@ void Session::send_undo(const std::string& sql) {
 void Session::set_savepoint() {
     ready();
     attempt([&] { send("SAVEPOINT jtx"); });
-    ++savepoints_;
 }
 
 void Session::release_savepoint() {
     ready();
     attempt([&] { send("RELEASE jtx"); });
-    --savepoints_;
 }
 
 void Session::roll_back_to_savepoint() {
     stop_statement();
-    --savepoints_;
     attempt([&] { send_undo("ROLLBACK TO jtx; RELEASE jtx"); });
     failure_ = nullptr;
     if (effects_.changed_schema) {

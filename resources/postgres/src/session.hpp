@@ -85,7 +85,6 @@ private:
     Context& context_;
     std::optional<Server::Lease> lease_;
     Effects effects_;
-    std::size_t savepoints_ = 0;
     /// The error that has aborted the transaction, or the innermost savepoint.
     std::exception_ptr failure_;
 

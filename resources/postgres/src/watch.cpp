@@ -35,12 +35,20 @@ constexpr std::string_view blockers_sql = R"(
 
 }  // namespace
 
-Watch::Watch(Server& server, Context& context, const Backend& backend)
+Watch::Watch(Server& server, Context& context, const Backend& backend, Subject subject)
     : server_(server),
       context_(context),
       backend_(backend),
-      interval_(first_interval),
-      next_look_(Clock::now() + first_interval) {}
+      interval_(subject == Subject::ending ? longest_interval : first_interval),
+      next_look_(Clock::now() + interval_) {
+    if (subject == Subject::ending) {
+        ending_limit_.emplace(no_deadline, server_.options().command_timeout);
+    }
+}
+
+Deadline Watch::deadline() const noexcept {
+    return ending_limit_ ? no_deadline : context_.deadline();
+}
 
 Deadline Watch::check() {
     if (reason_) {
@@ -49,7 +57,7 @@ Deadline Watch::check() {
         }
         return next_look_;
     }
-    if (Clock::now() >= std::min(next_look_, context_.deadline())) {
+    if (Clock::now() >= std::min(next_look_, deadline())) {
         try {
             look();
         } catch (const Error&) {
@@ -60,7 +68,7 @@ Deadline Watch::check() {
         interval_ = std::min(interval_ * 2, longest_interval);
         next_look_ = Clock::now() + interval_;
     }
-    return std::min(next_look_, context_.deadline());
+    return std::min(next_look_, ending_limit_ ? ending_limit_->check() : deadline());
 }
 
 void Watch::explain_cancellation() {
@@ -86,7 +94,7 @@ void Watch::look() {
         throw Error("the statement was cancelled");
     }
     // The server bounds lock waits; here only the deadline counts.
-    Wait(context_, 1h).check("a statement to end");
+    (ending_limit_ ? Wait(no_deadline, 1h) : Wait(context_, 1h)).check("a statement to end");
 
     std::optional<PreparedBranch> holder;
     for (const auto& blocker : find_blockers()) {
@@ -110,7 +118,7 @@ std::vector<Row> Watch::find_blockers() {
         return {};
     }
     try {
-        return server_.aside(std::min(context_.deadline(), Clock::now() + grace),
+        return server_.aside(std::min(deadline(), Clock::now() + grace),
                              [&](Connection& spare, Waiter& waiter) {
                                  return spare.backend().server_start == backend_.server_start
                                             ? spare.query(blockers_sql, {backend_.pid}, waiter)

@@ -13,7 +13,12 @@ namespace jtx::detail::postgres {
 /// a slow statement is waiting for, and cancels one that is past its deadline or cannot end.
 class Watch final : public Waiter {
 public:
-    Watch(Server& server, Context& context, const Backend& backend);
+    /// COMMIT and PREPARE can wait for rows too, through deferred constraints. The request's
+    /// deadline does not cancel them; command_timeout bounds them.
+    enum class Subject { statement, ending };
+
+    Watch(Server& server, Context& context, const Backend& backend,
+          Subject subject = Subject::statement);
 
     Deadline check() override;
     void explain_cancellation() override;
@@ -24,6 +29,7 @@ public:
     void explain_conflict();
 
 private:
+    [[nodiscard]] Deadline deadline() const noexcept;
     void look();
     std::vector<Row> find_blockers();
     void cancel();
@@ -31,6 +37,7 @@ private:
     Server& server_;
     Context& context_;
     const Backend& backend_;
+    std::optional<Limit> ending_limit_;
     std::chrono::milliseconds interval_;
     Deadline next_look_;
     bool unwanted_ = false;
