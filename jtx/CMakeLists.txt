@@ -28,7 +28,9 @@ jtx_add_library(core
   src/unit.cpp
   src/upkeep.cpp
   src/user_transaction.cpp
-  src/wait.cpp)
+  src/wait.cpp
+  src/xa.cpp
+  src/xid.cpp)
 target_link_libraries(jtx_core PUBLIC Threads::Threads)
 set_source_files_properties(src/names.cpp PROPERTIES
   COMPILE_DEFINITIONS JTX_VERSION="${PROJECT_VERSION}")

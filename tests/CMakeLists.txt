@@ -6,7 +6,8 @@ endif()
 include(GoogleTest)
 
 # Test code is built without optimisation, which takes a third of the time.
-add_library(jtx_test_support STATIC support/child_process.cpp support/temp_dir.cpp)
+add_library(jtx_test_support STATIC support/child_process.cpp support/fake_resource.cpp
+                                    support/temp_dir.cpp)
 target_include_directories(jtx_test_support PUBLIC "${CMAKE_CURRENT_SOURCE_DIR}")
 target_link_libraries(jtx_test_support PUBLIC jtx::core GTest::gmock GTest::gtest)
 target_compile_options(jtx_test_support PUBLIC -O0)

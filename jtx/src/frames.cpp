@@ -1,6 +1,7 @@
 #include "frames.hpp"
 
 #include <algorithm>
+#include <array>
 
 #include "requests.hpp"
 #include "unit.hpp"
@@ -8,17 +9,30 @@
 namespace jtx::detail {
 namespace {
 
-// A plain pointer, so that the stack can still be reached from the destructors of statics.
-thread_local std::vector<Frame>* stack = nullptr;
+// The first frames lie in the thread's own storage, so that a request seldom allocates.
+struct Stack {
+    static constexpr std::size_t usual_depth = 8;
+
+    Stack() { frames.reserve(usual_depth); }
+
+    alignas(Frame) std::array<std::byte, usual_depth * sizeof(Frame)> storage;
+    std::pmr::monotonic_buffer_resource memory{storage.data(), storage.size(),
+                                               std::pmr::new_delete_resource()};
+    std::pmr::vector<Frame> frames{&memory};
+};
+
+// Built by hand, so that the destructor of a static can still make requests after ThreadEnd.
+alignas(Stack) thread_local std::array<std::byte, sizeof(Stack)> room_for_stack;
+thread_local Stack* stack = nullptr;
 
 struct ThreadEnd {
     ~ThreadEnd() {
-        while (!stack->empty()) {
-            const auto frame = std::move(stack->back());
-            stack->pop_back();
+        while (!stack->frames.empty()) {
+            const auto frame = std::move(stack->frames.back());
+            stack->frames.pop_back();
             end_out_of_turn(*frame.unit, frame.request, frame.role, "its thread ended", true);
         }
-        delete std::exchange(stack, nullptr);
+        std::destroy_at(std::exchange(stack, nullptr));
     }
 };
 
@@ -35,13 +49,12 @@ bool brings_its_unit(Role role) noexcept {
 
 }  // namespace
 
-std::vector<Frame>& thread_frames() noexcept {
+std::pmr::vector<Frame>& thread_frames() noexcept {
     if (stack == nullptr) {
-        stack = std::make_unique<std::vector<Frame>>().release();
-        stack->reserve(16);
+        stack = new (room_for_stack.data()) Stack;
         thread_local const ThreadEnd at_end;
     }
-    return *stack;
+    return stack->frames;
 }
 
 Frame* peek(const Engine& engine) noexcept {

@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <memory>
+#include <memory_resource>
 #include <string>
 #include <vector>
 
@@ -35,7 +36,7 @@ struct Frame {
 };
 
 /// This thread's stack. Any new request may move its frames.
-std::vector<Frame>& thread_frames() noexcept;
+std::pmr::vector<Frame>& thread_frames() noexcept;
 
 /// The thread's innermost request of that manager, or null. It first takes off those that were
 /// ended out of turn.

@@ -117,6 +117,11 @@ Gate::Permit Gate::enter(Wait& wait) {
     return permit;
 }
 
+std::size_t Gate::waiting() const {
+    const std::lock_guard lock(state_->mutex);
+    return state_->waiters.size();
+}
+
 Gate::Permit& Gate::Permit::operator=(Permit&& other) noexcept {
     if (this != &other) {
         release();

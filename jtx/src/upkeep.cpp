@@ -18,14 +18,22 @@ Patience impatient(Deadline deadline) noexcept {
     return {250ms, 5s, deadline};
 }
 
+// Records that this program is about to forget anyway do not count.
+bool has_stray_records(Slot& slot, Deadline deadline) {
+    const auto decisions = slot.resource->list_decisions(deadline);
+    const std::lock_guard lock(slot.finished_mutex);
+    return std::ranges::any_of(decisions, [&](const Decision& decision) {
+        return std::ranges::count(slot.finished, decision.transaction, &Finished::transaction) == 0;
+    });
+}
+
 // Looks at one resource alone, so that a clean one leads to no contact with any other.
 bool has_leftovers(const Engine& engine, Slot& slot, const Patience& patience) {
-    auto& resource = *slot.resource;
-    resource.repair(patience.for_work());
+    slot.resource->repair(patience.for_work());
     return (slot.traits.prepares &&
-            !resource.list_prepared(patience.for_brief()).branches.empty()) ||
+            !slot.resource->list_prepared(patience.for_brief()).branches.empty()) ||
            (slot.traits.keeps_decisions && engine.has_preparer() &&
-            !resource.list_decisions(patience.for_brief()).empty());
+            has_stray_records(slot, patience.for_brief()));
 }
 
 // Retries slow down, and never take more than about a tenth of the program's time.

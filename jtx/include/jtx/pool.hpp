@@ -44,6 +44,8 @@ public:
     /// Throws SelfDeadlock at once if this thread's own transactions hold every place. That
     /// error, and the one for a wait that runs out, name the holders.
     [[nodiscard]] Permit enter(Wait& wait);
+    /// How many are waiting to enter.
+    [[nodiscard]] std::size_t waiting() const;
 
 private:
     std::unique_ptr<State> state_;

@@ -1,0 +1,183 @@
+#include <gmock/gmock.h>
+
+#include "support/fake_resource.hpp"
+
+namespace jtx::test {
+namespace {
+
+using testing::ElementsAre;
+using testing::HasSubstr;
+using testing::IsEmpty;
+using testing::SizeIs;
+
+struct Recovery : testing::Test, FakeWorld {
+    /// What a crash leaves of a transaction that wrote "a" everywhere.
+    TransactionId leave_prepared(bool decided, std::optional<Identity> decider = {}) {
+        const TransactionId id{7, ++count};
+        const PreparedBranch label{id, {decider.value_or(db_store.identity)}, "node-1"};
+        docs_store.prepared[id] = {label, {{"a", "left"}}};
+        queue_store.prepared[id] = {label, {{"a", "left"}}};
+        if (decided) {
+            db_store.decisions[id] = {id, {docs_store.identity, queue_store.identity}};
+        }
+        return id;
+    }
+
+    /// So that what is left afterwards escapes the recovery at first use.
+    void use_all() {
+        for (const auto& resource : {db, docs, queue}) {
+            manager.request().use(resource);
+        }
+        calls();
+    }
+
+    std::uint64_t count = 0;
+};
+
+TEST_F(Recovery, CommitsWhatHasARecordAndRollsBackTheRest) {
+    const auto decided = leave_prepared(true);
+    leave_prepared(false);
+    const auto report = manager.recover();
+    ASSERT_THAT(report.committed, SizeIs(2));
+    EXPECT_EQ(report.committed[0].transaction, decided);
+    EXPECT_EQ(report.committed[0].resource, "docs");
+    EXPECT_EQ(report.committed[0].decider, "db");
+    EXPECT_EQ(report.committed[0].node, "node-1");
+    EXPECT_THAT(report.rolled_back, SizeIs(2));
+    EXPECT_THAT(report.in_doubt, IsEmpty());
+    EXPECT_THAT(calls({"flush", "forget"}), ElementsAre("docs.flush", "queue.flush", "db.forget"));
+    EXPECT_THAT(db_store.decisions, IsEmpty());
+    EXPECT_THAT(manager.recover().committed, IsEmpty());
+}
+
+TEST_F(Recovery, AsksRatherThanTrustingTheListOfRecords) {
+    const auto id = leave_prepared(false);
+    db_store.on("ask", [&] { db_store.decisions[id] = {id, {queue_store.identity}}; });
+    EXPECT_THAT(manager.recover().committed, SizeIs(2));
+}
+
+TEST_F(Recovery, KeepsTheRecordOfACommitThatRunsBesideIt) {
+    docs_store.on("list_prepared.done", [&] { leave_prepared(true); });
+    manager.recover();
+    EXPECT_THAT(db_store.decisions, SizeIs(1));
+}
+
+TEST_F(Recovery, KeepsARecordThatNamesAResourceItHasNotListed) {
+    db_store.decisions[{7, 1}] = {{7, 1}, {queue_store.identity, Identity::random()}};
+    manager.recover();
+    EXPECT_THAT(db_store.decisions, SizeIs(1));
+}
+
+TEST_F(Recovery, GoesOnPastAResourceThatIsDownButKeepsTheOrder) {
+    leave_prepared(true);
+    leave_prepared(false);
+    docs_store.down = true;
+    const auto report = manager.recover();
+    EXPECT_THAT(report.rolled_back, SizeIs(1));
+    ASSERT_THAT(report.in_doubt, SizeIs(2));
+    EXPECT_EQ(report.in_doubt[0].transaction, std::nullopt);
+    EXPECT_THAT(report.in_doubt[1].reason, HasSubstr("waits for \"docs\""));
+    EXPECT_THAT(reports, ElementsAre(HasSubstr("\"docs\"")));
+    EXPECT_THAT(db_store.decisions, SizeIs(1));
+
+    docs_store.down = false;
+    queue_store.fail("finish", Mishap());
+    EXPECT_THAT(manager.recover().committed, SizeIs(1));
+    EXPECT_THAT(db_store.decisions, SizeIs(1));
+    EXPECT_THAT(manager.recover().committed, SizeIs(1));
+}
+
+TEST_F(Recovery, ListsWithoutChangingAndNeverGuesses) {
+    leave_prepared(true);
+    leave_prepared(false);
+    const auto foreign = leave_prepared(false, Identity{42});
+    const auto listed = manager.in_doubt();
+    ASSERT_THAT(listed, SizeIs(6));
+    EXPECT_EQ(listed[0].verdict, Verdict::commit);
+    EXPECT_EQ(listed[2].verdict, Verdict::roll_back);
+    EXPECT_EQ(listed[4].verdict, std::nullopt);
+    EXPECT_EQ(listed[4].decider, "000000000000002a");
+    EXPECT_THAT(calls({"ask", "finish", "forget"}), IsEmpty());
+    EXPECT_THAT(manager.recover().in_doubt, SizeIs(2));
+    EXPECT_TRUE(queue_store.prepared.contains(foreign));
+}
+
+TEST_F(Recovery, AnOperatorCanForceOnlyWhatNoDeciderContradicts) {
+    EXPECT_THROW(manager.resolve(leave_prepared(true), Verdict::roll_back), UsageError);
+    EXPECT_THROW(manager.resolve(leave_prepared(false), Verdict::commit), UsageError);
+    EXPECT_THAT(manager.resolve(leave_prepared(false, Identity{42}), Verdict::commit).committed,
+                SizeIs(2));
+    EXPECT_THAT(queue_store.prepared, SizeIs(2));
+}
+
+TEST_F(Recovery, RollsBackABranchThatHadNoDecider) {
+    queue_store.prepared[{7, 1}] = {{{7, 1}}, {{"a", "left"}}};
+    EXPECT_THAT(manager.recover().rolled_back, SizeIs(1));
+}
+
+TEST_F(Recovery, RunsAtTheFirstUseOfAResource) {
+    leave_prepared(true);
+    manager.run([&](Transaction& tx) {
+        tx.use(db);
+        EXPECT_EQ(queue_store.data["a"], "left");
+    });
+}
+
+TEST_F(Recovery, WaitsForTheOutermostEndIfTheThreadHoldsLocks) {
+    leave_prepared(false);
+    manager.run([&](Transaction& tx) {
+        tx.use(db);
+        manager.run({.propagation = Propagation::requires_new},
+                    [&](Transaction& inner) { inner.use(queue); });
+        EXPECT_THAT(queue_store.prepared, SizeIs(1));
+    });
+    EXPECT_THAT(queue_store.prepared, IsEmpty());
+}
+
+TEST_F(Recovery, WhoeverMeetsADecidedBranchFinishesItInOrder) {
+    use_all();
+    for (const bool holding_the_decider : {false, true}) {
+        leave_prepared(true);
+        manager.run([&](Transaction& tx) {
+            if (holding_the_decider) {
+                tx.use(db);
+            }
+            calls();
+            EXPECT_EQ(tx.use(queue).get("a"), "left");
+            EXPECT_THAT(calls({"finish"}), ElementsAre("docs.finish", "queue.finish"));
+        });
+        EXPECT_THAT(db_store.decisions, IsEmpty());
+    }
+}
+
+TEST_F(Recovery, TheHolderOfTheDecidersLockGivesWayToAnUndecidedBranch) {
+    use_all();
+    leave_prepared(false);
+    const auto block = [&](Transaction& tx) {
+        tx.use(db).set("a");
+        tx.use(queue).set("a");
+    };
+    manager.run([&](Transaction& outer) {
+        outer.use(db);
+        EXPECT_THROW(manager.run({.propagation = Propagation::requires_new},
+                                 [&](Transaction& tx) { tx.use(queue).set("a"); }),
+                     SelfDeadlock);
+        leave_prepared(false);
+    });
+    leave_prepared(false);
+    EXPECT_THROW(manager.run(block), Conflict);
+    manager.run(block);
+    EXPECT_EQ(queue_store.data["a"], "1");
+}
+
+TEST_F(Recovery, AKeyHeldForAnUnknownDeciderIsInDoubt) {
+    const auto holder = leave_prepared(false, Identity{42});
+    queue_store.lock_timeout = 30;
+    const auto error =
+        thrown_by<InDoubt>([&] { manager.run([&](Transaction& tx) { tx.use(queue).set("a"); }); });
+    EXPECT_EQ(error.holder(), holder);
+    EXPECT_THAT(error.what(), HasSubstr("the key \"a\""));
+}
+
+}  // namespace
+}  // namespace jtx::test
