@@ -1,1 +1,4 @@
 
+add_subdirectory(jtxctl)
+add_subdirectory(shelf)
+add_subdirectory(shop-server)

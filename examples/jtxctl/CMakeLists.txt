@@ -1,0 +1,16 @@
+find_package(CLI11 QUIET)
+if(NOT TARGET jtx::config OR NOT TARGET CLI11::CLI11)
+  message(STATUS "jtxctl: off, since it needs jtx::config and CLI11 (Debian: libcli11-dev)")
+  return()
+endif()
+jtx_find_dependencies(config)
+
+add_executable(jtxctl main.cpp report.cpp)
+target_link_libraries(jtxctl PRIVATE jtx::config CLI11::CLI11 nlohmann_json::nlohmann_json)
+jtx_set_warnings(jtxctl)
+
+if(JTX_INSTALL)
+  file(RELATIVE_PATH jtx_bin_to_lib "${CMAKE_INSTALL_FULL_BINDIR}" "${CMAKE_INSTALL_FULL_LIBDIR}")
+  set_target_properties(jtxctl PROPERTIES INSTALL_RPATH "$ORIGIN/${jtx_bin_to_lib}")
+  install(TARGETS jtxctl)
+endif()

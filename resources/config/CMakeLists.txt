@@ -1,0 +1,17 @@
+jtx_add_library(config src/config.cpp src/fields.cpp src/resources.cpp)
+target_link_libraries(jtx_config PUBLIC jtx::core
+                                 PRIVATE $<BUILD_INTERFACE:nlohmann_json::nlohmann_json>)
+
+foreach(resource sqlite redis files postgres)
+  if(TARGET jtx::${resource})
+    string(TOUPPER "JTX_HAS_${resource}" definition)
+    target_compile_definitions(jtx_config PRIVATE ${definition})
+    target_link_libraries(jtx_config PUBLIC jtx::${resource})
+  endif()
+endforeach()
+
+# The reader of JSON text is the file resource's.
+target_include_directories(jtx_config PRIVATE ../files/src)
+if(NOT TARGET jtx::files)
+  target_sources(jtx_config PRIVATE ../files/src/json_text.cpp)
+endif()
