@@ -1,3 +1,20 @@
+# Builds <name>.cpp if all the targets that it needs are there.
+function(jtx_add_example name)
+  foreach(needed IN LISTS ARGN)
+    if(NOT TARGET ${needed})
+      message(STATUS "jtx examples: ${name} off, since it needs ${needed}")
+      return()
+    endif()
+  endforeach()
+  add_executable(${name} ${name}.cpp)
+  target_link_libraries(${name} PRIVATE ${ARGN})
+  jtx_set_warnings(${name})
+endfunction()
+
+jtx_add_example(quickstart jtx::sqlite jtx::files jtx::redis)
+jtx_add_example(propagation jtx::sqlite)
+jtx_add_example(scopes jtx::core)
+jtx_add_example(own_resource jtx::core)
 
 add_subdirectory(jtxctl)
 add_subdirectory(shelf)

@@ -34,7 +34,8 @@ int main() {
         const auto* alone = effect_of(propagation, manager);
         const auto* inside =
             manager.run([&](jtx::Transaction&) { return effect_of(propagation, manager); });
-        std::cout << std::setw(15) << to_string(propagation) << std::setw(9) << alone << inside << '\n';
+        std::cout << std::setw(15) << to_string(propagation) << std::setw(9) << alone << inside
+                  << '\n';
     }
 
     // A nested request fails alone. Had it joined, it would have doomed the whole import.

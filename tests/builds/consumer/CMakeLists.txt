@@ -1,0 +1,21 @@
+cmake_minimum_required(VERSION 3.20)
+project(consumer LANGUAGES CXX)
+
+set(flags_before "${CMAKE_CXX_FLAGS};${CMAKE_BUILD_TYPE};${CMAKE_CXX_STANDARD}")
+if(JTX_FOLDER)
+  add_subdirectory("${JTX_FOLDER}" jtx)
+elseif(JTX_URL)
+  include(FetchContent)
+  FetchContent_Declare(jtx GIT_REPOSITORY "${JTX_URL}" GIT_TAG "${JTX_TAG}")
+  FetchContent_MakeAvailable(jtx)
+else()
+  find_package(jtx 0.1 REQUIRED)
+endif()
+if(NOT flags_before STREQUAL "${CMAKE_CXX_FLAGS};${CMAKE_BUILD_TYPE};${CMAKE_CXX_STANDARD}"
+   OR TARGET quickstart OR TARGET core_test)
+  message(FATAL_ERROR "jtx has changed this project's flags, or brought its tests or examples")
+endif()
+
+add_executable(consumer main.cpp)
+target_link_libraries(consumer PRIVATE jtx::core jtx::sqlite jtx::redis jtx::files)
+target_compile_options(consumer PRIVATE -Wall -Wextra -Werror)

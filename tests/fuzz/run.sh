@@ -1,0 +1,22 @@
+#!/usr/bin/env bash
+# Builds the fuzzers with clang, and runs each under ASan and UBSan.
+# Usage: tests/fuzz/run.sh [seconds for each] [fuzzer...]
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+source cmake/setup.sh
+
+seconds=${1:-120}
+names=("${@:2}")
+if ((${#names[@]} == 0)); then
+    mapfile -t names < <(basename -s .cpp tests/fuzz/*.cpp)
+fi
+install_packages "${test_packages[@]}" clang-19 libclang-rt-19-dev
+build fuzz "${names[@]/#/fuzz_}"
+cd build/fuzz/tests/fuzz
+for name in "${names[@]}"; do
+    mkdir -p "corpus/$name"
+    echo "== $name"
+    "./fuzz_$name" -max_total_time="$seconds" -use_value_profile=1 "corpus/$name" 2>"$name.log" ||
+        { tail -n 60 "$name.log"; exit 1; }
+    tail -n 1 "$name.log"
+done

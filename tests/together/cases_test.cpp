@@ -1,0 +1,380 @@
+#include <atomic>
+#include <latch>
+#include <thread>
+
+#include <gmock/gmock.h>
+#include <sys/resource.h>
+
+#include <jtx/files.hpp>
+#include <jtx/redis.hpp>
+#include <jtx/sqlite.hpp>
+
+#include "sites.hpp"
+#include "support/fake_resource.hpp"
+
+namespace jtx::test {
+namespace {
+
+namespace fs = std::filesystem;
+using namespace std::chrono_literals;
+using testing::ElementsAre;
+using testing::HasSubstr;
+using testing::IsEmpty;
+using testing::SizeIs;
+
+// One program of the README's kind.
+struct Shop {
+    Shop(const fs::path& database, const fs::path& root, const std::string& url,
+         std::size_t pool_size = 8)
+        : db(manager.add<Sqlite>("db", {.path = database, .pool_size = pool_size})),
+          docs(manager.add<Files>("docs", {.root = root})),
+          queue(manager.add<Redis>("queue", {.url = url, .pool_size = pool_size})) {}
+
+    void write_order(Transaction& tx) const {
+        const auto sql = tx.use(db);
+        sql.execute("CREATE TABLE IF NOT EXISTS orders(id INTEGER PRIMARY KEY, item TEXT)");
+        sql.execute("INSERT INTO orders(item) VALUES (?)", "tea");
+        const auto id = std::to_string(sql.last_insert_id());
+        tx.use(docs).write(id + ".json", "{}");
+        tx.use(queue).rpush("to-ship", id);
+    }
+
+    Outcome order(Mode mode = {}) {
+        auto tx = manager.request(std::move(mode));
+        write_order(tx);
+        return tx.commit();
+    }
+
+    /// Runs `action` once, when that resource has taken that step.
+    void when(EventKind kind, const std::string& resource, std::function<void()> action) {
+        on_event = [=, done = false](const Event& event) mutable {
+            if (event.kind == kind && event.resource == resource && !std::exchange(done, true)) {
+                action();
+            }
+        };
+    }
+
+    int rows() {
+        return manager.run({.read_only = true}, [&](Transaction& tx) {
+            const auto sql = tx.use(db);
+            return sql.database().tableExists("orders")
+                       ? sql.query_value<int>("SELECT count(*) FROM orders")
+                       : 0;
+        });
+    }
+
+    Observer on_event = [](const Event&) {};
+    std::atomic<int> reports = 0;
+    JtxTransactionManager manager{{.on_error = [this](const Error&) { ++reports; },
+                                   .observer = [this](const Event& event) { on_event(event); }}};
+    Handle<Sqlite> db;
+    Handle<Files> docs;
+    Handle<Redis> queue;
+};
+
+struct Together : testing::Test {
+    [[nodiscard]] Shop open(const std::string& database = "shop.db",
+                            const std::string& root = "invoices") const {
+        return {folder / database, folder / root, redis.url()};
+    }
+
+    void die_when(EventKind kind, const std::string& resource) const {
+        ChildProcess child([&] {
+            auto dying = open();
+            dying.when(kind, resource, crash);
+            dying.order();
+        });
+        ASSERT_EQ(child.wait(), ChildProcess::killed);
+    }
+
+    void expect_orders(Shop& program, int count) const {
+        EXPECT_EQ(program.rows(), count);
+        EXPECT_EQ(exists(folder / "invoices" / (std::to_string(count) + ".json")), count > 0);
+        EXPECT_FALSE(exists(folder / "invoices" / (std::to_string(count + 1) + ".json")));
+        EXPECT_THAT(redis.list("to-ship"), SizeIs(count));
+        EXPECT_EQ(redis.prepared_branches() + redis.held_keys(), 0);
+    }
+
+    TempDir folder;
+    RedisServer redis;
+    Shop shop = open();
+};
+
+TEST_F(Together, AnUnusedResourceIsNeverOpenedOrContacted) {
+    const RedisProxy proxy(redis);
+    Shop program(folder / "shop.db", folder / "invoices", proxy.url());
+    program.manager.run([](Transaction&) {});
+    EXPECT_TRUE(fs::is_empty(folder.path()));
+    program.manager.run([&](Transaction& tx) { tx.use(program.docs).write("a", "1"); });
+    program.manager.close();
+    EXPECT_FALSE(exists(folder / "shop.db"));
+
+    Shop second(folder / "shop.db", folder / "other", proxy.url());
+    second.manager.run([&](Transaction& tx) { tx.use(second.db).execute("CREATE TABLE t(x)"); });
+    second.manager.close();
+    EXPECT_FALSE(exists(folder / "other"));
+    EXPECT_EQ(proxy.connections(), 0);
+}
+
+TEST_F(Together, EightThreadsPlaceOrdersWithNoRetryAndEachJobFindsItsRowAndFile) {
+    constexpr int threads = 8;
+    constexpr int each = 40;
+    ChildProcess consumer([&] {
+        RedisClient client(redis.socket());
+        for (int job = 0; job < threads * each; ++job) {
+            const auto id = client.command({"BLPOP", "to-ship", "60"}).elements.at(1).text;
+            SQLite::Database database((folder / "shop.db").string(), SQLite::OPEN_READWRITE,
+                                      60'000);
+            ASSERT_EQ(database.execAndGet("SELECT count(*) FROM orders WHERE id = " + id).getInt(),
+                      1);
+            ASSERT_TRUE(exists(folder / "invoices" / (id + ".json")));
+        }
+    });
+    std::array<std::jthread, threads> workers;
+    for (auto& worker : workers) {
+        worker = std::jthread([&] {
+            for (int round = 0; round < each; ++round) {
+                EXPECT_NO_THROW(shop.order());
+                auto dropped = shop.manager.request();
+                EXPECT_NO_THROW(shop.write_order(dropped));
+            }
+        });
+    }
+    workers = {};
+    EXPECT_EQ(consumer.wait(), 0);
+    EXPECT_THAT(redis.list("to-ship"), IsEmpty());
+    EXPECT_EQ(shop.reports, 0);
+}
+
+TEST_F(Together, RedisDownBeforeTheCommitStopsEverything) {
+    shop.when(EventKind::claim, "db", [&] { redis.kill(); });
+    EXPECT_EQ(thrown_by<ResourceError>([&] { shop.order(); }).resource(), "queue");
+    redis.restart();
+    expect_orders(shop, 0);
+}
+
+TEST_F(Together, RedisDownAfterTheDecisionIsPendingUntilTheProgramsNextRequests) {
+    shop.when(EventKind::commit, "db", [&] { redis.stop(); });
+    const auto outcome = shop.order();
+    EXPECT_EQ(outcome.status, Status::committed);
+    EXPECT_EQ(outcome.of("queue"), BranchState::pending);
+    EXPECT_EQ(shop.rows(), 1);
+    EXPECT_EQ(shop.reports, 1);
+    redis.restart();
+    EXPECT_TRUE(eventually([&] { return shop.rows() == 1 && !redis.list("to-ship").empty(); }));
+    shop.manager.recover();
+    expect_orders(shop, 1);
+}
+
+TEST_F(Together, RedisThatComesBackEmptyIsAnUnknownOutcome) {
+    shop.when(EventKind::commit, "db", [&] { redis.restart_empty(); });
+    EXPECT_EQ(thrown_by<OutcomeUnknown>([&] { shop.order(); }).outcome().of("queue"),
+              BranchState::unknown);
+}
+
+TEST_F(Together, ASecondDatabaseThatFailsToCommitIsAPartialCommit) {
+    const auto second =
+        shop.manager.add<Sqlite>("second", {.path = folder / "second.db",
+                                            .lock_timeout = 50ms,
+                                            .journal_mode = Sqlite::JournalMode::rollback});
+    shop.manager.run([&](Transaction& tx) { tx.use(second).execute("CREATE TABLE t(x)"); });
+    // In this journal mode a reader holds up a commit.
+    SQLite::Database reader((folder / "second.db").string());
+    shop.when(EventKind::commit, "db", [&] { reader.exec("BEGIN; SELECT * FROM t"); });
+    const auto error = thrown_by<PartialCommit>([&] {
+        shop.manager.run({.attempts = 3}, [&](Transaction& tx) {
+            tx.use(second).execute("INSERT INTO t VALUES (1)");
+            shop.write_order(tx);
+        });
+    });
+    EXPECT_EQ(error.outcome().of("db"), BranchState::committed);
+    EXPECT_EQ(error.outcome().of("second"), BranchState::failed);
+    EXPECT_EQ(error.outcome().of("queue"), BranchState::rolled_back);
+    EXPECT_EQ(shop.rows(), 1);
+}
+
+TEST_F(Together, ADeadlineCountsBeforeTheDecisionAndNotAfter) {
+    shop.order();
+    const auto outlast = [] { std::this_thread::sleep_for(1500ms); };
+    shop.when(EventKind::prepare, "queue", outlast);
+    EXPECT_THROW(shop.order({.timeout = 1500ms}), Timeout);
+    expect_orders(shop, 1);
+    shop.when(EventKind::commit, "db", outlast);
+    EXPECT_EQ(shop.order({.timeout = 1500ms}).of("queue"), BranchState::committed);
+    expect_orders(shop, 2);
+}
+
+TEST_F(Together, ARollbackKeepsRowsTreesAndModes) {
+    shop.order();
+    const auto script = folder / "invoices/tree/deep/run.sh";
+    write_file(script, "echo");
+    fs::permissions(script, fs::perms::owner_all);
+    const auto remove_all = [&](Transaction& tx) {
+        tx.use(shop.db).execute("DELETE FROM orders");
+        tx.use(shop.docs).remove_all("tree");
+        throw Mishap();
+    };
+    EXPECT_THROW(shop.manager.run(remove_all), Mishap);
+    EXPECT_EQ(read_file(script), "echo");
+    EXPECT_EQ(fs::status(script).permissions(), fs::perms::owner_all);
+    expect_orders(shop, 1);
+}
+
+TEST_F(Together, AFileThatDoesNotFitCommitsNothingAndLeavesNothing) {
+    ChildProcess child([&] {
+        const rlimit limit{8 << 20, 8 << 20};
+        std::signal(SIGXFSZ, SIG_IGN);
+        setrlimit(RLIMIT_FSIZE, &limit);
+        const auto too_large = [&](Transaction& tx) {
+            shop.write_order(tx);
+            tx.use(shop.docs).write("scan", std::string(9 << 20, 'x'));
+        };
+        EXPECT_EQ(thrown_by<ResourceError>([&] { shop.manager.run(too_large); }).code(), EFBIG);
+        shop.manager.close();
+    });
+    EXPECT_EQ(child.wait(), 0);
+    EXPECT_TRUE(fs::is_empty(folder / "invoices/.jtx/stage"));
+    expect_orders(shop, 0);
+}
+
+TEST_F(Together, ANestedRequestThatFailsDropsItsHookWriteAndFile) {
+    int hooks = 0;
+    const auto order = [&](Transaction& tx) {
+        shop.write_order(tx);
+        tx.after_commit([&] { ++hooks; });
+    };
+    shop.manager.run([&](Transaction&) {
+        shop.manager.run({Propagation::nested}, order);
+        {
+            auto failing = shop.manager.request({Propagation::nested});
+            order(failing);
+        }
+        EXPECT_THAT(redis.list("to-ship"), IsEmpty());
+    });
+    EXPECT_EQ(hooks, 1);
+    expect_orders(shop, 1);
+}
+
+TEST_F(Together, OnAPoolOfOneAReadOnlyTransactionLeavesTheNextFreeToWrite) {
+    Shop small(folder / "shop.db", folder / "invoices", redis.url(), 1);
+    small.order();
+    small.manager.run({.read_only = true}, [&](Transaction& tx) {
+        EXPECT_THROW(tx.use(small.db).execute("DELETE FROM orders"), ReadOnly);
+        EXPECT_THROW(tx.use(small.docs).remove("1.json"), ReadOnly);
+        EXPECT_THROW(tx.use(small.queue).del("to-ship"), ReadOnly);
+        shop.order();
+    });
+    small.order();
+    expect_orders(shop, 3);
+}
+
+TEST_F(Together, TwoThreadsThatExhaustThePoolGetAnErrorThatNamesBoth) {
+    const auto pooled = shop.manager.add<Redis>(
+        "pooled", {.url = redis.url(), .pool_size = 2, .lock_timeout = 50ms});
+    std::latch holding(2);
+    std::latch refused(2);
+    const auto hold = [&](const char* name) {
+        const auto outer = shop.manager.request({.name = name});
+        outer.use(pooled).get("a");
+        holding.arrive_and_wait();
+        const auto inner = shop.manager.request({Propagation::requires_new});
+        EXPECT_THAT(thrown_by<Conflict>([&] { inner.use(pooled).get("a"); }).what(),
+                    testing::AllOf(HasSubstr("\"left\""), HasSubstr("\"right\"")));
+        refused.arrive_and_wait();
+    };
+    const std::jthread left(hold, "left");
+    hold("right");
+}
+
+TEST_F(Together, AProgramThatNeverCallsRecoverConverges) {
+    die_when(EventKind::commit, "db");
+    shop.order();
+    die_when(EventKind::prepare, "queue");
+    auto restarted = open();
+    restarted.order();
+    expect_orders(restarted, 3);
+}
+
+TEST_F(Together, RecoveryBesideALiveCommitWaitsForItsDecision) {
+    auto other = open();
+    for (const auto step : {EventKind::prepare, EventKind::commit}) {
+        std::jthread recovery;
+        shop.when(step, step == EventKind::prepare ? "queue" : "db", [&] {
+            recovery =
+                std::jthread([&] { EXPECT_THAT(other.manager.recover().rolled_back, IsEmpty()); });
+            std::this_thread::sleep_for(200ms);
+        });
+        EXPECT_EQ(shop.order().of("queue"), BranchState::committed);
+    }
+    expect_orders(shop, 2);
+}
+
+TEST_F(Together, AnotherDatabaseOrACopyLeavesTheBranchesAlone) {
+    ChildProcess([&] { open().order(); }).wait();
+    fs::copy_file(folder / "shop.db", folder / "copy.db");
+    die_when(EventKind::commit, "db");
+    for (const auto* database : {"other.db", "copy.db"}) {
+        auto stranger = open(database, "others");
+        stranger.manager.run([&](Transaction& tx) {
+            tx.use(stranger.db).execute("CREATE TABLE own(x)");
+            tx.use(stranger.queue).incr("own");
+        });
+        const auto report = stranger.manager.recover();
+        EXPECT_THAT(report.rolled_back, IsEmpty());
+        EXPECT_THAT(report.in_doubt, SizeIs(1));
+    }
+    EXPECT_THAT(shop.manager.recover().committed, SizeIs(2));
+    expect_orders(shop, 2);
+}
+
+TEST_F(Together, AProgramWithAnotherRootOfTheSameNameKeepsTheRecord) {
+    die_when(EventKind::commit, "db");
+    auto other = open("shop.db", "others");
+    other.order();
+    other.manager.recover();
+    other.manager.close();
+    EXPECT_THAT(shop.manager.recover().committed, SizeIs(1));
+    EXPECT_TRUE(exists(folder / "invoices/1.json"));
+    EXPECT_THAT(redis.list("to-ship"), ElementsAre("1", "2"));
+}
+
+TEST_F(Together, AnOperatorForcesABranchWhoseDeciderIsGone) {
+    die_when(EventKind::commit, "db");
+    auto survivor = open("new.db");
+    const auto listed = survivor.manager.in_doubt();
+    ASSERT_THAT(listed, SizeIs(2));
+    EXPECT_THAT(survivor.manager.resolve(listed[0].transaction.value(), Verdict::commit).committed,
+                SizeIs(2));
+    expect_orders(shop, 1);
+}
+
+// JTX_TRANSACTIONS sets how many.
+TEST(OwnState, StaysBoundedInOneLongProcessAndInManyShortOnes) {
+    const Mix mix("sqlite files redis");
+    const auto write = [&](Transaction& tx) {
+        for (auto* site : mix.used) {
+            site->set(tx, "a", "1");
+        }
+    };
+    const auto expect_bounded = [&] {
+        EXPECT_LE(mix.leftovers(), 64);
+        EXPECT_LE(file_size(mix.folder / "files1/.jtx/log"), 1 << 20);
+        EXPECT_LE(mix.redis[0]->integer({"DBSIZE"}), 3);
+    };
+    for (int process = 0; process < 70; ++process) {
+        ChildProcess([&] {
+            const auto manager = mix.open();
+            manager->run(write);
+            crash();
+        }).wait();
+    }
+    expect_bounded();
+    const auto manager = mix.open();
+    for (auto left = from_environment("JTX_TRANSACTIONS", 1000); left > 0; --left) {
+        manager->run(write);
+    }
+    expect_bounded();
+}
+
+}  // namespace
+}  // namespace jtx::test

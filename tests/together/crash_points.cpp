@@ -1,0 +1,96 @@
+#include "crash_points.hpp"
+
+#include <atomic>
+#include <cerrno>
+
+#include <dlfcn.h>
+#include <sys/types.h>
+
+#include "support/child_process.hpp"
+
+namespace jtx::test {
+namespace {
+
+std::atomic<int> points_left{0};
+std::atomic<bool> failing{false};
+
+bool reached() {
+    return points_left > 0 && --points_left == 0;
+}
+
+// Calls the C library's function of that name, unless this is the point.
+template <class Result, class... Args>
+Result pass(const char* name, Args... args) {
+    if (reached()) {
+        if (!failing) {
+            crash();
+        }
+        errno = EIO;
+        return -1;
+    }
+    return reinterpret_cast<Result (*)(Args...)>(dlsym(RTLD_NEXT, name))(args...);
+}
+
+}  // namespace
+
+void crash_at_point(int count) {
+    failing = false;
+    points_left = count;
+}
+
+void fail_at_point(int count) {
+    failing = true;
+    points_left = count;
+}
+
+void disarm_points() {
+    points_left = 0;
+}
+
+void pass_event_point(const Event& /*event*/) {
+    if (!failing && reached()) {
+        crash();
+    }
+}
+
+}  // namespace jtx::test
+
+using jtx::test::pass;
+
+// These take the place of the C library's functions, also for SQLite and libpq. The assembler
+// names keep them apart from the declarations in the system's headers.
+int point_fsync(int file) __asm__("fsync");
+int point_fdatasync(int file) __asm__("fdatasync");
+int point_rename(const char* from, const char* to) __asm__("rename");
+int point_unlink(const char* path) __asm__("unlink");
+ssize_t point_pwrite(int file, const void* bytes, size_t size, off_t offset) __asm__("pwrite");
+ssize_t point_pwrite64(int file, const void* bytes, size_t size, off_t offset) __asm__("pwrite64");
+ssize_t point_send(int socket, const void* bytes, size_t size, int flags) __asm__("send");
+
+int point_fsync(int file) {
+    return pass<int>("fsync", file);
+}
+
+int point_fdatasync(int file) {
+    return pass<int>("fdatasync", file);
+}
+
+int point_rename(const char* from, const char* to) {
+    return pass<int>("rename", from, to);
+}
+
+int point_unlink(const char* path) {
+    return pass<int>("unlink", path);
+}
+
+ssize_t point_pwrite(int file, const void* bytes, size_t size, off_t offset) {
+    return pass<ssize_t>("pwrite", file, bytes, size, offset);
+}
+
+ssize_t point_pwrite64(int file, const void* bytes, size_t size, off_t offset) {
+    return pass<ssize_t>("pwrite64", file, bytes, size, offset);
+}
+
+ssize_t point_send(int socket, const void* bytes, size_t size, int flags) {
+    return pass<ssize_t>("send", socket, bytes, size, flags);
+}

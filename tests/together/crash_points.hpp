@@ -1,0 +1,20 @@
+#pragma once
+
+#include <jtx/events.hpp>
+
+// A crash point lies before each system call by which a resource writes, syncs, renames or sends,
+// and after each step that jtx tells an observer of.
+
+namespace jtx::test {
+
+/// Kills this process at the `count`th crash point from now.
+void crash_at_point(int count);
+/// Makes the `count`th such system call from now fail with EIO instead.
+void fail_at_point(int count);
+/// Passes no more points.
+void disarm_points();
+
+/// The observer that makes jtx's steps crash points.
+void pass_event_point(const Event& event);
+
+}  // namespace jtx::test
