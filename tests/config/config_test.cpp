@@ -81,7 +81,7 @@ TEST_F(Config, FillsAManagerAndOpensNothing) {
 TEST_F(Config, SetsTheManagerOptionsThatItGivesAndKeepsTheRest) {
     manager.set_options({.ignore_scopes = true, .observer = Counters()});
     load(R"({"resources": {}, "manager": {"atomicity": "Required", "validate_joins": true,
-        "max_resources_per_transaction": 2, "single_resource": true, "node": "web-1"}})");
+        "max_resources_per_transaction": 2.0, "single_resource": true, "node": "web-1"}})");
     const auto& options = manager.options();
     EXPECT_EQ(options.atomicity, Atomicity::required);
     EXPECT_EQ(options.max_resources_per_transaction, 2);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <charconv>
+#include <cmath>
 #include <cstdint>
 #include <cstdlib>
 
@@ -39,6 +40,15 @@ std::string listed(const Words& words) {
     return list;
 }
 
+/// Some programs write 8 as 8.0.
+std::optional<std::uint64_t> whole_number(const nlohmann::json& value) {
+    const double real = value.is_number_float() ? value.get<double>() : -1;
+    if (value.is_number_unsigned() || (real >= 0 && real < 0x1p53 && std::trunc(real) == real)) {
+        return value.get<std::uint64_t>();
+    }
+    return std::nullopt;
+}
+
 std::optional<std::uint64_t> parse_milliseconds(std::string_view text) {
     std::uint32_t count = 0;
     const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), count);
@@ -68,22 +78,20 @@ void Fields::read(const std::string& key, bool& target) {
 
 void Fields::read(const std::string& key, std::size_t& target) {
     if (const auto* value = take(key)) {
-        if (!value->is_number_unsigned() ||
-            !std::in_range<std::size_t>(value->get<std::uint64_t>())) {
-            refuse_type(key, "a whole number, 0 or more");
+        const auto count = whole_number(*value);
+        if (!count || !std::in_range<std::size_t>(*count)) {
+            const std::string wanted = "a whole number, 0 or more";
+            value->is_number() ? refuse(key, "must be " + wanted) : refuse_type(key, wanted);
         }
-        target = value->get<std::size_t>();
+        target = static_cast<std::size_t>(*count);
     }
 }
 
 void Fields::read(const std::string& key, std::chrono::milliseconds& target) {
     if (const auto* value = take(key)) {
-        std::optional<std::uint64_t> count;
-        if (value->is_number_unsigned()) {
-            count = value->get<std::uint64_t>();
-        } else if (value->is_string()) {
-            count = parse_milliseconds(expand(key, value->get<std::string>()));
-        }
+        const auto count = value->is_string()
+                               ? parse_milliseconds(expand(key, value->get<std::string>()))
+                               : whole_number(*value);
         if (!count || *count > max_milliseconds) {
             refuse(key, R"(must be whole milliseconds, or such as "250ms", "5s" or "2min", )"
                         "up to a year");
@@ -193,12 +201,8 @@ std::string Fields::expand(const std::string& key, std::string_view text) const 
 
 void Fields::refuse_type(const std::string& key, const std::string& wanted) const {
     const auto& value = object_.at(key);
-    const std::string type = value.type_name();
-    refuse(key, "must be " + wanted + ", not " +
-                    (value.is_null()         ? type
-                     : value.is_structured() ? "an " + type
-                     : value.is_number()     ? "this " + type
-                                             : "a " + type));
+    const char* article = value.is_structured() ? "an " : (value.is_null() ? "" : "a ");
+    refuse(key, "must be " + wanted + ", not " + article + value.type_name());
 }
 
 }  // namespace jtx::detail::config
