@@ -7,6 +7,8 @@
 
 #include <jtx/errors.hpp>
 
+#include "apply.hpp"
+
 namespace jtx::detail::files {
 namespace {
 
@@ -41,7 +43,7 @@ bool is_forbidden(const ResourceError& error) {
 
 bool Log::refresh() {
     const std::lock_guard lock(mutex_);
-    if (site_.disk.inode(site_.log) != handle_.inode) {
+    if (handle_.replaced || site_.disk.inode(site_.log) != handle_.inode) {
         load();
     } else if (char next = 0;
                handle_.file && handle_.file->read(handle_.end(), {&next, 1}) == 1 && next != 0) {
@@ -157,8 +159,14 @@ std::optional<Log::Obstacle> Log::obstacle(const Footprint& work, Position since
     return std::nullopt;
 }
 
-/// Whole records beyond the tear must never come to follow new ones.
-void Log::clear_torn_tail() {
+void Log::prepare_to_write() {
+    if (handle_.replaced) {
+        load();
+    }
+    if (!handle_.file) {
+        fail("write", site_.log, ENOENT);
+    }
+    // Whole records beyond a tear must never come to follow new ones.
     if (handle_.torn) {
         handle_.file->write(handle_.end(), std::string(handle_.capacity - handle_.end(), '\0'));
         handle_.file->sync_data();
@@ -169,10 +177,7 @@ void Log::clear_torn_tail() {
 void Log::append(Record record) {
     const std::string line = encode(record);
     const std::lock_guard lock(mutex_);
-    if (!handle_.file) {
-        fail("write", site_.log, ENOENT);
-    }
-    clear_torn_tail();
+    prepare_to_write();
     const bool opens = record.type == Type::commit || record.type == Type::prepare;
     if (const auto needed = handle_.end() + line.size() + (opens ? headroom : 0);
         needed > handle_.capacity) {
@@ -188,6 +193,7 @@ void Log::append(Record record) {
 
 void Log::sync() {
     std::unique_lock lock(mutex_);
+    prepare_to_write();
     if (!handle_.needs_sync) {
         return;
     }
@@ -251,7 +257,11 @@ void Log::rewrite() {
     file->write(0, text);
     reserve(*file, text.size() + headroom);
     file->sync();
-    disk.rename(draft, site_.log);
+    rename_patiently(disk, draft, site_.log);
+    {
+        const std::lock_guard lock(mutex_);
+        handle_.replaced = true;
+    }
     refresh();
     disk.sync_folder(site_.state);
     mark_synced();

@@ -71,6 +71,8 @@ private:
         std::string unsynced{};
         bool needs_sync = false;
         bool torn = false;
+        /// Another file may have taken its name.
+        bool replaced = false;
         /// How many of the applied batches this process has made durable.
         std::size_t durable_batches = 0;
 
@@ -80,7 +82,7 @@ private:
     void load();
     void read_on(Handle& handle, Ledger& ledger) const;
     [[nodiscard]] bool has_unapplied_put(const Record& batch) const;
-    void clear_torn_tail();
+    void prepare_to_write();
     void mark_synced();
 
     const Site& site_;

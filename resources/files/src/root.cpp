@@ -26,6 +26,12 @@ void add_warning(std::string& warnings, const std::string& warning) {
     warnings.append(warnings.empty() || warning.empty() ? "" : "; ").append(warning);
 }
 
+void throw_if_any(const std::string& warnings) {
+    if (!warnings.empty()) {
+        throw PartialCommit(warnings);
+    }
+}
+
 }  // namespace
 
 Root::Root(Disk& disk, std::string path, bool allow_links_out, std::chrono::milliseconds timeout)
@@ -195,7 +201,7 @@ std::optional<Decision> Root::read_decision(TransactionId transaction) {
     });
     // The asker is about to finish the other branches, which must not get ahead of the files.
     if (!unapplied.empty()) {
-        complete(unapplied);
+        throw_if_any(complete(unapplied));
     }
     return decision;
 }
@@ -217,7 +223,8 @@ std::vector<std::string> Root::leftovers() {
     auto names = site_.disk.list(site_.stage);
     const auto lock = names.empty() ? nullptr : site_.disk.open_lock(site_.lock);
     std::erase_if(names, [&](const std::string& name) {
-        return (lock && RootLock::is_alive(*lock, name)) || find(name.substr(0, name.find('.')));
+        const std::string batch = name.substr(0, name.find('.'));
+        return (lock && lock_.is_alive(*lock, batch)) || find(batch);
     });
     return names;
 }
@@ -245,22 +252,26 @@ void Root::repair(Wait& wait) {
         }
         return batches;
     };
-    std::string problems;
-    int code = 0;
+    std::string warnings;
+    std::exception_ptr failure;
+    const auto attempt = [&](const auto& step) {
+        try {
+            step();
+        } catch (const Error&) {
+            failure = failure ? failure : std::current_exception();
+        }
+    };
     if (!log_.inspect(unfinished).empty()) {
         const auto guard = lock(wait);
         for (const auto& batch : log_.inspect(unfinished)) {
-            try {
-                add_warning(problems, complete(batch));
-            } catch (const ResourceError& error) {
-                add_warning(problems, std::string(error.message()));
-                code = error.code();
-            }
+            attempt([&] { add_warning(warnings, complete(batch)); });
         }
     }
-    sweep(wait);
-    if (!problems.empty()) {
-        throw ResourceError(problems, code);
+    attempt([&] { sweep(wait); });
+    // A failure comes again at the next try; a warning does not.
+    throw_if_any(warnings);
+    if (failure) {
+        std::rethrow_exception(failure);
     }
 }
 

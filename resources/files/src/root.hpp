@@ -23,8 +23,9 @@ public:
     [[nodiscard]] const Site& site() const { return site_; }
     [[nodiscard]] Log& log() { return log_; }
     [[nodiscard]] std::chrono::milliseconds lock_timeout() const { return lock_timeout_; }
-    [[nodiscard]] bool is_inherited() const { return generation_ != process_generation(); }
-    [[nodiscard]] std::string new_batch_name() { return lock_.new_batch_name(); }
+    [[nodiscard]] bool is_inherited() const { return lock_.is_inherited(); }
+    [[nodiscard]] std::string begin_batch() { return lock_.begin_batch(); }
+    void end_batch(const std::string& batch) noexcept { lock_.end_batch(batch); }
 
     /// Takes the lock and reads the log, after creating the root and its state if need be.
     [[nodiscard]] RootLock::Guard lock(Wait& wait);
@@ -34,6 +35,7 @@ public:
     [[nodiscard]] bool is_open() const;
 
     /// Completes the commits that need no other resource, and deletes what dead processes staged.
+    /// Throws PartialCommit if it had to leave a target alone.
     void repair(Wait& wait);
     /// Makes this process's commits durable in place, and lets go of the root.
     void close();
@@ -69,7 +71,6 @@ private:
 
     const Site site_;
     const std::chrono::milliseconds lock_timeout_;
-    const std::uint64_t generation_ = process_generation();
     RootLock lock_;
     Log log_;
     std::atomic<std::uint64_t> opened_identity_ = 0;

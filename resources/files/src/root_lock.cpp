@@ -12,6 +12,8 @@ constexpr std::uint64_t root_byte = 0;
 /// Held by the process that is next, so that a busy one cannot take the lock again and again.
 constexpr std::uint64_t turn_byte = 1;
 
+thread_local RootLock* first_held = nullptr;
+
 std::uint64_t byte_of(Identity owner) {
     return 2 + (owner.value >> 2U);
 }
@@ -28,7 +30,12 @@ RootLock::Guard& RootLock::Guard::operator=(Guard&& other) noexcept {
 void RootLock::Guard::release() noexcept {
     if (permit_ && lock_->file_) {
         lock_->file_->unlock(root_byte, 2);
-        lock_->holder_ = std::thread::id();
+        for (RootLock** link = &first_held; *link != nullptr; link = &(*link)->next_held_) {
+            if (*link == lock_) {
+                *link = lock_->next_held_;
+                break;
+            }
+        }
     }
     permit_.release();
     lock_ = nullptr;
@@ -40,8 +47,11 @@ RootLock::RootLock(const Site& site)
 RootLock::Guard RootLock::acquire(Wait& wait) {
     Guard guard;
     guard.lock_ = this;
-    if (wait.context() == nullptr && holder_ == std::this_thread::get_id()) {
+    if (const RootLock* held = held_on_this_thread(); held == this && wait.context() == nullptr) {
         return guard;
+    } else if (held != nullptr) {
+        throw SelfDeadlock("this thread already holds " + what_ +
+                           "; a transaction must use a root under one name only");
     }
     guard.permit_ = gate_.enter(wait);
     // Someone may have removed the root, and made it anew.
@@ -57,8 +67,18 @@ RootLock::Guard RootLock::acquire(Wait& wait) {
         file_ = std::move(file);
     }
     lock_file(wait);
-    holder_ = std::this_thread::get_id();
+    next_held_ = std::exchange(first_held, this);
     return guard;
+}
+
+/// Two resources may name the same root.
+const RootLock* RootLock::held_on_this_thread() const {
+    const RootLock* held = first_held;
+    while (held != nullptr && (held->is_inherited() || &held->site_.disk != &site_.disk ||
+                               held->site_.root != site_.root)) {
+        held = held->next_held_;
+    }
+    return held;
 }
 
 void RootLock::lock_file(Wait& wait) {
@@ -72,12 +92,22 @@ void RootLock::lock_file(Wait& wait) {
     file_->unlock(turn_byte, 1);
 }
 
-std::string RootLock::new_batch_name() {
-    return to_string(owner_) + "-" + std::to_string(++batches_);
+std::string RootLock::begin_batch() {
+    const std::lock_guard lock(batches_mutex_);
+    return *living_batches_.insert(to_string(owner_) + "-" + std::to_string(++batches_)).first;
 }
 
-bool RootLock::is_alive(LockFile& file, std::string_view batch) {
+void RootLock::end_batch(const std::string& batch) noexcept {
+    const std::lock_guard lock(batches_mutex_);
+    living_batches_.erase(batch);
+}
+
+bool RootLock::is_alive(LockFile& file, const std::string& batch) const {
     const auto owner = Identity::parse(batch.substr(0, batch.find('-')));
+    if (owner == owner_) {
+        const std::lock_guard lock(batches_mutex_);
+        return living_batches_.contains(batch);
+    }
     return owner && file.locked_by_another(byte_of(*owner));
 }
 

@@ -1,11 +1,10 @@
 #pragma once
 
-#include <atomic>
 #include <cstdint>
 #include <memory>
+#include <mutex>
+#include <set>
 #include <string>
-#include <string_view>
-#include <thread>
 
 #include <jtx/pool.hpp>
 #include <jtx/records.hpp>
@@ -18,7 +17,7 @@ namespace jtx::detail::files {
 /// lock file for other processes. That file also shows whose staged files have a living owner.
 class RootLock {
 public:
-    /// Holds the lock, unless it is false.
+    /// Holds the lock, unless it is false. It stays on its thread.
     class Guard {
     public:
         Guard() = default;
@@ -38,24 +37,34 @@ public:
 
     explicit RootLock(const Site& site);
 
+    /// Whether it belongs to the parent of this process.
+    [[nodiscard]] bool is_inherited() const { return generation_ != process_generation(); }
+
     /// False if there is no lock file. Recovery may borrow the lock from its thread's branch.
     [[nodiscard]] Guard acquire(Wait& wait);
 
-    /// A name that no other batch has. It is alive from the first `acquire` on.
-    [[nodiscard]] std::string new_batch_name();
-    /// Whether the process that named a batch may still be at work.
-    static bool is_alive(LockFile& file, std::string_view batch);
+    /// Gives a name that no other batch has. It is alive until `end_batch`, and other processes
+    /// can tell so from the first `acquire` on.
+    [[nodiscard]] std::string begin_batch();
+    void end_batch(const std::string& batch) noexcept;
+    /// Whether a batch may still be at work. `file` is the lock file, opened anew.
+    [[nodiscard]] bool is_alive(LockFile& file, const std::string& batch) const;
 
 private:
+    [[nodiscard]] const RootLock* held_on_this_thread() const;
     void lock_file(Wait& wait);
 
     const Site& site_;
     const Identity owner_ = Identity::random();
+    const std::uint64_t generation_ = process_generation();
     const std::string what_;
     Gate gate_;
     std::unique_ptr<LockFile> file_;
-    std::atomic<std::thread::id> holder_{};
-    std::atomic<std::uint64_t> batches_ = 0;
+    /// While the lock is held: the next of those that its thread holds.
+    RootLock* next_held_ = nullptr;
+    mutable std::mutex batches_mutex_;
+    std::set<std::string> living_batches_;
+    std::uint64_t batches_ = 0;
 };
 
 }  // namespace jtx::detail::files

@@ -19,9 +19,16 @@ Staged::~Staged() {
     }
 }
 
+Staging::~Staging() {
+    if (!batch_.empty()) {
+        appended_.reset();
+        root_.end_batch(batch_);
+    }
+}
+
 const std::string& Staging::batch() {
     if (batch_.empty()) {
-        batch_ = root_.new_batch_name();
+        batch_ = root_.begin_batch();
     }
     return batch_;
 }

@@ -46,6 +46,9 @@ struct Extent {
 class Staging {
 public:
     Staging(Root& root, Context& context) : root_(root), context_(context) {}
+    Staging(const Staging&) = delete;
+    Staging& operator=(const Staging&) = delete;
+    ~Staging();
 
     /// The name of the branch's batch.
     const std::string& batch();
