@@ -58,6 +58,9 @@ void recover_scheduled(Engine& engine, const Patience& patience, Clock::time_poi
                 } else {
                     slot->back_off = {};
                 }
+            } catch (const PartialCommit& error) {
+                engine.report(located(error, {.resource = slot->name}));
+                retry_later(engine, *slot, started);
             } catch (...) {
                 retry_later(engine, *slot, started);
             }

@@ -194,6 +194,7 @@ public:
     /// Lets go of all connections and files. No branch is open, and no call follows.
     virtual void close() {}
     /// Completes or clears away what a crash left of commits that involved no other resource.
+    /// A PartialCommit, for a part that it had to leave out, always reaches the error handler.
     virtual void repair(Deadline /*deadline*/) {}
 
     /// With Traits::prepares or keeps_decisions: the identity, durably stored first if there is
