@@ -81,6 +81,14 @@ DiskImage used_disk() {
     return disk.image.after_power_loss(1, 1, 0);
 }
 
+DiskImage overlay_disk() {
+    DiskImage image = used_disk();
+    for (auto& [id, inode] : image.inodes) {
+        inode.immovable = inode.kind == files::Kind::folder;
+    }
+    return image;
+}
+
 struct Scenario {
     std::string name;
     DiskImage (*start)();
@@ -128,6 +136,9 @@ std::vector<Scenario> scenarios() {
           [](const Docs& a, const Docs&) { a.rename("other", "renamed"); },
           [](const Docs& a, const Docs&) { a.copy("tree", "other"); }}},
         {"rearranged_trees", used_disk, {[](const Docs& a, const Docs&) { rearrange(a); }}},
+        {"folders_that_cannot_be_renamed", overlay_disk, {[](const Docs& a, const Docs&) {
+             a.rename("tree", "moved");
+         }}},
         {"two_roots",
          used_disk,
          {[](const Docs& a, const Docs& b) {

@@ -37,6 +37,8 @@ struct DiskImage {
         Contents durable{};
         std::vector<std::pair<std::uint64_t, std::string>> unsynced{};
         std::uint64_t changed = 0;
+        /// As a folder in a lower layer of an overlay file system.
+        bool immovable = false;
     };
     using Name = std::pair<Id, std::string>;
     /// Names with their new inodes, or 0, that change together. The last one is the destination.
@@ -186,6 +188,7 @@ public:
         const Id id = image.find(from);
         const Id old = image.find(to);
         require(id != 0, from, ENOENT);
+        require(!image.inodes.at(id).immovable, from, EXDEV);
         require(
             old == 0 || (status_of(old).kind != Kind::folder && status_of(id).kind != Kind::folder),
             to, EISDIR);

@@ -26,10 +26,40 @@ bool edited_since(const Earlier& was, const Earlier& now) {
            (now.size > checked_bytes && now.inode == was.inode && now.modified != was.modified);
 }
 
+/// False for a folder that an overlay file system has in a lower layer, such as one from a
+/// container's image. Nothing tells beforehand that it cannot be renamed.
+bool rename_whole(Disk& disk, const std::string& from, const std::string& to) {
+    try {
+        rename_patiently(disk, from, to);
+        return true;
+    } catch (const ResourceError& error) {
+        if (error.code() != EXDEV || disk.status(from).kind != Kind::folder) {
+            throw;
+        }
+        return false;
+    }
+}
+
+/// Durably moves such a folder entry by entry. It goes on where an earlier call stopped.
+void move_in_pieces(Disk& disk, const std::string& from, const std::string& to) {
+    if (const Status folder = disk.status(from); folder.kind == Kind::folder) {
+        disk.make_folder(to, 0700);
+        disk.sync_folder(parent_of(to));
+        for (const auto& name : disk.list(from)) {
+            if (!rename_whole(disk, join(from, name), join(to, name))) {
+                move_in_pieces(disk, join(from, name), join(to, name));
+            }
+        }
+        disk.set_attributes(to, {folder.mode, folder.owner, folder.group, from});
+        disk.sync_folder(to);
+        disk.remove(from);
+    }
+    disk.sync_folder(parent_of(from));
+}
+
 }  // namespace
 
-Earlier describe(Disk& disk, const std::string& path) {
-    const Status status = disk.status(path);
+Earlier describe(Disk& disk, const std::string& path, const Status& status) {
     if (status.kind != Kind::file) {
         return {status.kind};
     }
@@ -47,13 +77,16 @@ Earlier describe(Disk& disk, const std::string& path) {
 }
 
 void rename_patiently(Disk& disk, const std::string& from, const std::string& to) {
-    for (int tries = 1; tries < rename_tries; ++tries) {
-        if (best_effort([&] { disk.rename(from, to); })) {
-            return;
+    for (int tries = 1;; ++tries) {
+        try {
+            return disk.rename(from, to);
+        } catch (const ResourceError& error) {
+            if (tries == rename_tries || error.code() == EXDEV) {
+                throw;
+            }
         }
         std::this_thread::sleep_for(std::chrono::microseconds(250 << tries));
     }
-    disk.rename(from, to);
 }
 
 void remove_tree(Disk& disk, const std::string& path) {
@@ -99,8 +132,13 @@ void Applier::take() {
         if (folders.contains(path) || (inner != folders.end() && is_within(*inner, path))) {
             sync();
         }
-        if (!resuming_ || should_take(change)) {
-            rename_patiently(disk_, path, site_.slot(batch_.batch, change.slot));
+        const std::string slot = site_.slot(batch_.batch, change.slot);
+        const std::string part = slot + ".part";
+        if ((resuming_ && disk_.inode(part) != 0) ||
+            ((!resuming_ || should_take(change)) && !rename_whole(disk_, path, slot))) {
+            restore_parents(path);
+            move_in_pieces(disk_, path, part);
+            rename_patiently(disk_, part, slot);
         }
         folders.insert(parent_of(path));
     }
@@ -127,7 +165,8 @@ bool Applier::should_take(const Change& change) {
         return false;
     }
     restore_parents(path);
-    if (change.type == Change::Type::drop && edited_since(change.earlier, describe(disk_, path))) {
+    if (change.type == Change::Type::drop &&
+        edited_since(change.earlier, describe(disk_, path, disk_.status(path)))) {
         note_edited(change, "it was not removed");
         return false;
     }
@@ -141,7 +180,7 @@ bool Applier::should_put(const Change& change) {
         return false;
     }
     restore_parents(path);
-    const Earlier now = describe(disk_, path);
+    const Earlier now = describe(disk_, path, disk_.status(path));
     if (!edited_since(change.earlier, now)) {
         return true;
     }

@@ -10,7 +10,7 @@
 namespace jtx::detail::files {
 
 /// Describes what is at `path` now, for Change::earlier.
-Earlier describe(Disk& disk, const std::string& path);
+Earlier describe(Disk& disk, const std::string& path, const Status& status);
 /// Renames, and tries again a few times if that fails.
 void rename_patiently(Disk& disk, const std::string& from, const std::string& to);
 /// Removes a file or a tree, if it is there.

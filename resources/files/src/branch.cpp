@@ -107,19 +107,23 @@ void FileBranch::commit_single(const Plan::Single& change) {
     }
 }
 
+void FileBranch::sync_staged_names() {
+    if (plan_->has_staged()) {
+        site().disk.sync_folder(site().stage);
+    }
+}
+
 /// Appends the record that names the staged files, which belong to the log from then on.
 void FileBranch::open_batch(Record record) {
     record.batch = work_.staging().batch();
     record.changes = plan_->changes();
-    if (plan_->has_staged()) {
-        site().disk.sync_folder(site().stage);
-    }
     root_.log().append(std::move(record));
     plan_->keep_staged();
 }
 
 void FileBranch::commit_batch() {
     const std::string& batch = work_.staging().batch();
+    sync_staged_names();
     open_batch({.type = Record::Type::commit, .decision = decision_});
     try {
         root_.log().sync();  // The point of no return.
@@ -147,7 +151,8 @@ Vote FileBranch::prepare(const PreparedBranch& label) {
     });
     open_batch(std::move(record));
     prepared_ = true;
-    root_.log().sync();
+    // Either may become durable first, since nothing is decided before both are.
+    root_.log().sync([&] { sync_staged_names(); });
     return Vote::prepared;
 }
 

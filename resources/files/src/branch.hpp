@@ -43,6 +43,7 @@ private:
     void plan_writes();
     void commit_single(const Plan::Single& change);
     void commit_batch();
+    void sync_staged_names();
     void open_batch(Record record);
     void drop_claim() noexcept;
 

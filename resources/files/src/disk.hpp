@@ -104,7 +104,7 @@ public:
     /// Returns false if the name is taken. The umask applies.
     virtual bool make_folder(const std::string& path, std::uint32_t mode) = 0;
     virtual void make_link(const std::string& path, const std::string& target) = 0;
-    /// Sets the mode, and as much of the rest as this process may.
+    /// Sets as many of them as this process may.
     virtual void set_attributes(const std::string& path, const Attributes& attributes) = 0;
     virtual void rename(const std::string& from, const std::string& to) = 0;
     /// Removes a file, link or empty folder, if it is there.

@@ -191,7 +191,7 @@ void Log::append(Record record) {
     ledger_.add(std::move(record));
 }
 
-void Log::sync() {
+void Log::sync(const std::function<void()>& meanwhile) {
     std::unique_lock lock(mutex_);
     prepare_to_write();
     if (!handle_.needs_sync) {
@@ -201,6 +201,10 @@ void Log::sync() {
     lock.unlock();
     // After a failed sync, in any process, the system drops the bytes and reports success.
     handle.file->write(handle.synced, handle.unsynced);
+    if (meanwhile) {
+        handle.file->start_sync();
+        meanwhile();
+    }
     handle.file->sync_data();
     if (handle.synced == 0) {
         site_.disk.sync_folder(site_.state);

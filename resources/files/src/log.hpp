@@ -2,6 +2,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <mutex>
 #include <optional>
@@ -48,7 +49,8 @@ public:
     /// If this throws, the record is not in the log.
     void append(Record record);
     /// Makes all records durable, whoever wrote them. It may be repeated after a failure.
-    void sync();
+    /// Calls `meanwhile`, if given and if there is anything to sync, while they are being written.
+    void sync(const std::function<void()>& meanwhile = {});
     /// Makes the applied batches durable.
     void sync_applied();
     /// Replaces the log by its summary, or creates it.

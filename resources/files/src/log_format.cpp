@@ -199,6 +199,11 @@ std::optional<std::string_view> first_line(std::string_view text) {
                : std::nullopt;
 }
 
+/// Compares each byte with the next, which is much faster than a search.
+bool is_all_zeros(std::string_view bytes) {
+    return bytes.empty() || (bytes[0] == '\0' && bytes.starts_with(bytes.substr(1)));
+}
+
 bool says_synced_beyond(std::string_view tail, std::uint64_t offset) {
     constexpr std::string_view mark = "synced ";
     constexpr std::size_t longest_mark = 40;
@@ -284,7 +289,7 @@ Scan scan(std::string_view text, std::uint64_t offset) {
     }
     const auto tail = text.substr(found.length);
     const std::uint64_t end = offset + found.length;
-    found.torn = tail.find_first_not_of('\0') != npos;
+    found.torn = !is_all_zeros(tail);
     found.damaged = end == 0 || (found.torn && says_synced_beyond(tail, end));
     return found;
 }

@@ -200,9 +200,10 @@ std::vector<Change> Plan::changes() const {
     std::vector<Change> changes;
     changes.reserve(steps_.size());
     for (const auto& step : steps_) {
-        changes.push_back(
-            {step.type, step.slot, site_.stored(step.path),
-             step.displaced.empty() ? Earlier{} : describe(site_.disk, step.displaced)});
+        changes.push_back({step.type, step.slot, site_.stored(step.path),
+                           step.displaced.empty() ? Earlier{}
+                                                  : describe(site_.disk, step.displaced,
+                                                             view_.status(step.displaced))});
     }
     return changes;
 }

@@ -74,6 +74,16 @@ bool require(std::string_view action, const std::string& path, Call call, int ha
     return false;
 }
 
+/// Sets an attribute, or returns false if this user may not, or the file system has none such.
+template <class Call>
+bool permitted(std::string_view action, const std::string& path, Call call) {
+    const bool done = uninterrupted(call) == 0;
+    if (!done && errno != EPERM && errno != EACCES && errno != EINVAL && errno != ENOTSUP) {
+        fail(action, path, errno);
+    }
+    return done;
+}
+
 class PosixFile final : public File {
 public:
     explicit PosixFile(std::string path) : path_(std::move(path)) {}
@@ -153,10 +163,10 @@ void copy_extended_attributes(const char* from, const std::string& to) {
         const auto value =
             fetch([&](char* out, std::size_t size) { return ::lgetxattr(from, name, out, size); });
         // Capabilities were granted to the old bytes.
-        if (value && std::string_view(name) != "security.capability" &&
-            ::lsetxattr(to.c_str(), name, value->data(), value->size(), 0) != 0 && errno != EPERM &&
-            errno != EACCES && errno != ENOTSUP) {
-            fail("set the extended attributes of", to, errno);
+        if (value && std::string_view(name) != "security.capability") {
+            permitted("set the extended attributes of", to, [&] {
+                return ::lsetxattr(to.c_str(), name, value->data(), value->size(), 0);
+            });
         }
     }
 }
@@ -250,12 +260,8 @@ public:
     void set_attributes(const std::string& path, const Attributes& attributes) override {
         constexpr auto same = static_cast<std::uint32_t>(-1);
         const auto chown = [&](std::uint32_t owner, std::uint32_t group) {
-            const bool done =
-                uninterrupted([&] { return ::lchown(path.c_str(), owner, group); }) == 0;
-            if (!done && errno != EPERM && errno != EINVAL && errno != ENOTSUP) {
-                fail("set the owner of", path, errno);
-            }
-            return done;
+            return permitted("set the owner of", path,
+                             [&] { return ::lchown(path.c_str(), owner, group); });
         };
         // Running as its owner or group is a right that a file must not get for another one.
         std::uint32_t withheld = 0;
@@ -268,8 +274,8 @@ public:
             copy_extended_attributes(attributes.model.c_str(), path);
         }
         if (attributes.mode) {
-            require("set the mode of", path,
-                    [&] { return ::chmod(path.c_str(), *attributes.mode & ~withheld); });
+            permitted("set the mode of", path,
+                      [&] { return ::chmod(path.c_str(), *attributes.mode & ~withheld); });
         }
     }
 

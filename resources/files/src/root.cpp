@@ -57,7 +57,7 @@ RootLock::Guard Root::lock(Wait& wait) {
 }
 
 RootLock::Guard Root::lock_if_used(Wait& wait) {
-    return log_.identity() || log_.refresh() ? lock(wait) : RootLock::Guard();
+    return log_.refresh() ? lock(wait) : RootLock::Guard();
 }
 
 bool Root::is_open() const {

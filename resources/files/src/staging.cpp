@@ -57,11 +57,11 @@ void Staging::seal(const std::shared_ptr<Staged>& staged, const Attributes& attr
     if (!staged->file) {
         fail("open", staged->path, ENOENT);
     }
+    staged->file->start_sync();
     if (attributes != staged->attributes) {
         disk.set_attributes(staged->path, attributes);
         staged->attributes = attributes;
     }
-    staged->file->start_sync();
     unsynced_.push_back(staged);
     if (unsynced_.size() == most_open_files) {
         sync();

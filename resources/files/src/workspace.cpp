@@ -143,14 +143,21 @@ Attributes Workspace::attributes_for(const std::string& path, const Attributes& 
 void Workspace::write(const std::string& path, const std::function<std::uint64_t(File&)>& fill,
                       const Attributes& fresh) {
     const Attributes attributes = attributes_for(path, fresh);
+    const std::uint64_t attempts = attempts_;
     const auto staged = staging_.create_file(attributes);
     const std::uint64_t size = fill(*staged->file);
     staging_.seal(staged, attributes);
     // The view owns the staged file, which therefore goes as soon as it is overwritten.
-    change(path,
-           [path, fresh, size, slot = staged->slot, file = std::weak_ptr(staged)](View& view) {
-               view.write(path, {Kind::file, "", fresh, file.lock(), slot, size});
-           });
+    Step step = answerless(
+        [path, fresh, size, slot = staged->slot, file = std::weak_ptr(staged)](View& view) {
+            view.write(path, {Kind::file, "", fresh, file.lock(), slot, size});
+        });
+    if (attempts == attempts_) {
+        step(view_);  // `fill` has run no operation, so the view still knows the path.
+    } else {
+        attempt(path, step, [&] { step(view_); });
+    }
+    record({path, std::move(step)});
 }
 
 void Workspace::append(const std::string& path, std::string_view bytes) {
@@ -175,6 +182,7 @@ void Workspace::change(const std::string& path, std::function<void(View&)> opera
 /// Calls `run`, which does what `step` does. If that is refused, the refusal is the step's answer.
 void Workspace::attempt(const std::string& path, const Step& step,
                         const std::function<void()>& run) {
+    ++attempts_;
     try {
         run_undisturbed(root_, context_, view_, Locking::if_disturbed, run);
     } catch (const Refusal& refusal) {

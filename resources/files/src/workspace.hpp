@@ -83,6 +83,7 @@ private:
     View view_;
     std::vector<Entry> history_;
     std::vector<Savepoint> savepoints_;
+    std::uint64_t attempts_ = 0;
 };
 
 }  // namespace jtx::detail::files
