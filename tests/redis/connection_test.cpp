@@ -195,7 +195,7 @@ TEST_F(Connections, ToAServerThatIsGoneCommitNothingAndRaiseNoSignal) {
     // This one closes while the commit is still being sent.
     RedisProxy proxy(server);
     Program cut({.url = proxy.url()});
-    proxy.once(Action::lose_request, "commit");
+    proxy.once(Action::lose_request, "large");
     EXPECT_THROW(
         cut.run([](const auto& redis) { redis.set("large", std::string(4'000'000, 'x')); }),
         ResourceError);

@@ -16,7 +16,7 @@ RedisBranch::RedisBranch(Server& server, Context& context)
       context_(context),
       session_(server.lease(context)),
       epoch_(server.identity().current().epoch),
-      workspace_(*this, server.options().max_writes, server.options().max_bytes) {}
+      workspace_(*this, server.options()) {}
 
 template <class Attempt>
 Answer RedisBranch::when_free(const Attempt& attempt) {
@@ -49,14 +49,13 @@ RedisReply RedisBranch::read(const Words& command, std::span<const std::string> 
         return earlier->reply;
     }
 
-    Packer request;
-    request.array(keys.size());
+    Packer locks;
+    locks.array(keys.size());
     for (const auto& key : keys) {
-        request.text(lock_field, key);
+        locks.text(lock_field, key);
     }
-    request.packed(packed.bytes());
     auto answer = when_free([&] {
-        return session_->run(Script::read, {request.bytes(), checked ? "check" : ""},
+        return session_->run(Script::read, {locks.bytes(), packed.bytes(), checked ? "check" : ""},
                              context_.deadline());
     });
     if (answer[0].kind == RedisReply::Kind::error) {
@@ -71,14 +70,14 @@ RedisReply RedisBranch::read(const Words& command, std::span<const std::string> 
 
 void RedisBranch::write(std::span<Write> writes) {
     if (context_.in_transaction()) {
-        add(writes);
+        add(workspace_, writes);
     } else if (!writes.empty()) {
         apply_now(writes);
     }
 }
 
-void RedisBranch::add(std::span<Write> writes) {
-    const auto before = workspace_.write_count();
+void RedisBranch::add(Workspace& workspace, std::span<Write> writes) const {
+    const auto before = workspace.write_count();
     try {
         for (auto& write : writes) {
             for (const auto& key : write.keys()) {
@@ -87,24 +86,20 @@ void RedisBranch::add(std::span<Write> writes) {
                                      " is jtx's own; use another, or set key_prefix");
                 }
             }
-            workspace_.add(std::move(write));
+            workspace.add(std::move(write));
         }
     } catch (...) {
-        workspace_.truncate(before);
+        workspace.truncate(before);
         throw;
     }
 }
 
 /// Commits `writes` by themselves, and returns the reply to the last.
 RedisReply RedisBranch::apply_now(std::span<Write> writes) {
-    add(writes);
-    try {
-        plan_ = workspace_.plan();
-    } catch (...) {
-        workspace_.truncate(0);
-        throw;
-    }
-    workspace_.truncate(0);
+    // A workspace of their own, since one never gives its memory back.
+    Workspace own(*this, server_.options());
+    add(own, writes);
+    plan_ = own.plan();
     return apply("answer");
 }
 
@@ -118,7 +113,7 @@ std::optional<std::string> RedisBranch::pop(const std::string& key, End end) {
     }
     auto element = view(key, [&](KeyView& view) { return view.list().peek(end); });
     if (element) {
-        add({&pop, 1});
+        add(workspace_, {&pop, 1});
     }
     return element;
 }
@@ -155,7 +150,7 @@ RedisReply RedisBranch::write_raw(Words command, RawCommand raw) {
     if (!context_.in_transaction()) {
         return apply_now({&write, 1});
     }
-    add({&write, 1});
+    add(workspace_, {&write, 1});
     return {.kind = RedisReply::Kind::queued};
 }
 
@@ -164,24 +159,23 @@ void RedisBranch::roll_back_to_savepoint() {
     savepoints_.pop_back();
 }
 
-const Plan& RedisBranch::plan() {
-    if (!plan_) {
-        plan_ = workspace_.plan();
-    }
-    return *plan_;
+Answer RedisBranch::submit(std::initializer_list<std::string_view> step, Deadline deadline) {
+    const Plan& plan = plan_.value();
+    std::vector<std::string_view> arguments;
+    arguments.reserve(3 + step.size());
+    arguments = {plan.locks.bytes(), plan.writes.bytes(), plan.checks.bytes()};
+    arguments.insert(arguments.end(), step);
+    return session_->run(plan.script, arguments, deadline);
 }
 
 void RedisBranch::check(NextStep next) {
     if (!wrote() && !workspace_.has_reads()) {
         return;
     }
-    const Plan& work = plan();
-    // Committing and preparing do these checks themselves, in the same round trip.
+    plan_ = workspace_.plan();
+    // Committing and preparing do the server's checks themselves, in the same round trip.
     if (next == NextStep::release || next == NextStep::commit_in_turn) {
-        when_free([&] {
-            return session_->run(work.script, {"verify", work.checks.bytes(), work.body.bytes()},
-                                 context_.deadline());
-        });
+        when_free([&] { return submit({"verify"}, context_.deadline()); });
     }
 }
 
@@ -192,61 +186,47 @@ void RedisBranch::commit() {
 }
 
 RedisReply RedisBranch::apply(std::string_view step) {
-    const Plan& work = plan();
     const auto answer = when_free([&] {
         try {
             // Sending is the point of no return: the request's deadline no longer counts.
-            return session_->run(work.script, {step, work.checks.bytes(), work.body.bytes()},
-                                 no_deadline);
-        } catch (const std::exception& error) {
+            return submit({step}, no_deadline);
+        } catch (const Error& error) {
             if (!session_->unanswered()) {
                 throw;
             }
             throw OutcomeUnknown(
-                std::string("the commit was sent, but no reply came: ") + error.what(), {},
+                "the commit was sent, but no reply came: " + std::string(error.message()), {},
                 std::current_exception());
         }
     });
     if (answer.word == "failed") {
-        throw PartialCommit("Redis applied all writes but those it refused, the first being " +
-                            quote(answer[1].text) + " on " + quote(answer[2].text) + ": " +
-                            answer[0].text);
+        throw PartialCommit(describe_failure(answer[0].text));
     }
     return answer[0];
 }
 
 Vote RedisBranch::prepare(const PreparedBranch& label) {
-    const Plan& work = plan();
-    const auto replaced = [&] {
-        return Conflict(server_.url().describe() +
-                        " has lost its data, or was replaced, during the transaction");
-    };
-    when_free([&] {
+    const auto answer = when_free([&]() -> Answer {
         // Looked at after connecting, since a new connection is what notices a replaced server.
         const auto known = server_.identity().current();
-        if (known.epoch != epoch_) {
-            throw replaced();
+        if (known.epoch != epoch_ || !known.identity) {
+            return {"replaced", {}};
         }
-        const auto identity =
-            known.identity ? *known.identity : server_.identify(context_.deadline());
-        Answer answer;
         try {
-            answer =
-                session_->run(work.script,
-                              {"prepare", work.checks.bytes(), work.body.bytes(),
-                               to_string(context_.id()), to_string(label), to_string(identity)},
-                              context_.deadline());
+            return submit({"prepare", to_string(label.transaction), to_string(label),
+                           to_string(*known.identity)},
+                          context_.deadline());
         } catch (...) {
             state_ = session_->unanswered() ? State::perhaps_prepared : State::open;
             throw;
         }
-        if (answer.word == "replaced") {
-            server_.identity().forget(known);
-            session_->disconnect();
-            throw replaced();
-        }
-        return answer;
     });
+    if (answer.word == "replaced") {
+        server_.identity().forget(epoch_);
+        session_->disconnect();
+        throw Conflict(server_.url().describe() +
+                       " has lost its data, or was replaced, during the transaction");
+    }
     state_ = State::prepared;
     return Vote::prepared;
 }

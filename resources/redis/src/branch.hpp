@@ -50,10 +50,11 @@ private:
 
     RedisReply read(const Words& command) override;
     RedisReply read(const Words& command, std::span<const std::string> keys, bool repeatable);
-    void add(std::span<Write> writes);
+    void add(Workspace& workspace, std::span<Write> writes) const;
     RedisReply apply_now(std::span<Write> writes);
     RedisReply apply(std::string_view step);
-    const Plan& plan();
+    /// Runs the commit script on the plan, with a step and its arguments.
+    Answer submit(std::initializer_list<std::string_view> step, Deadline deadline);
     /// Repeats `attempt` until no prepared branch is in its way.
     template <class Attempt>
     Answer when_free(const Attempt& attempt);
@@ -64,6 +65,7 @@ private:
     /// The epoch of the server's identity that the decision will name.
     std::uint64_t epoch_;
     Workspace workspace_;
+    /// Made by `check`.
     std::optional<Plan> plan_;
     std::vector<std::size_t> savepoints_;
     State state_ = State::open;

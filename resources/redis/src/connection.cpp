@@ -23,8 +23,9 @@ using Clock = std::chrono::steady_clock;
 // The socket wakes a blocked call this often to look at the clock. That bounds every wait without
 // a poll or a setsockopt for each command.
 constexpr auto wake_interval = 10ms;
-// No server restarts within this time.
-constexpr auto moment = 500us;
+// A sign of life this recent is as good as a poll, whose answer ages as much before the server
+// gets the command.
+constexpr auto moment = 10us;
 constexpr std::size_t kept_output_bytes = std::size_t{64} * 1024;
 
 timeval to_timeval(Clock::duration duration) {
@@ -119,6 +120,9 @@ Connection::Connection(const Url& url, const TimeLimit& limit) : url_(url) {
 }
 
 bool Connection::healthy() noexcept {
+    if (Clock::now() - alive_at_ < moment) {
+        return true;
+    }
     pollfd idle{.fd = context_->fd, .events = POLLIN, .revents = 0};
     if (::poll(&idle, 1, 0) != 0) {
         return false;
@@ -127,15 +131,15 @@ bool Connection::healthy() noexcept {
     return true;
 }
 
-bool Connection::likely_healthy() noexcept {
-    return Clock::now() - alive_at_ < moment || healthy();
-}
-
 void Connection::queue(std::initializer_list<std::string_view> words,
                        std::span<const std::string_view> more) {
     append_header(output_, '*', words.size() + more.size());
     for (const auto part : {std::span(words), more}) {
         for (const auto word : part) {
+            // Room for what follows a large word, which would otherwise be copied again.
+            if (word.size() > kept_output_bytes) {
+                output_.reserve(output_.size() + word.size() + kept_output_bytes);
+            }
             append_header(output_, '$', word.size());
             output_.append(word).append("\r\n");
         }
@@ -168,6 +172,7 @@ RedisReply Connection::receive(const TimeLimit& limit) {
         }
         if (parsed != nullptr) {
             const std::unique_ptr<void, void (*)(void*)> owner(parsed, freeReplyObject);
+            alive_at_ = Clock::now();
             return convert(*static_cast<redisReply*>(parsed));
         }
         if (!first) {

@@ -42,8 +42,6 @@ public:
 
     /// False if the server has closed the socket, or has sent what nobody asked for.
     [[nodiscard]] bool healthy() noexcept;
-    /// As `healthy`, but saves the system call if there was a sign of life a moment ago.
-    [[nodiscard]] bool likely_healthy() noexcept;
 
     /// Adds a command, given in two parts, to those that `send` sends.
     void queue(std::initializer_list<std::string_view> words,

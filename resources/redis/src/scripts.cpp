@@ -5,18 +5,18 @@
 namespace jtx::detail::redis {
 namespace {
 
-// `obstacle` gives the answer that ends a script, if there is one. Calls take fields in batches,
-// since `unpack` is limited.
-constexpr std::string_view locking = R"lua(
-local call, state, batch = redis.call, KEYS[1], 1000
+// The scripts are put together from these pieces of Lua. Most are statements rather than functions,
+// since a script makes its functions anew on every run. A piece that finds a fault ends the script.
 
-local function obstacle(locks)
-  local first, count = 1, #locks
+// Refuses another format, and any of the packed lock fields in ARGV[1] that is taken. With only
+// the format and the identity in the state, no branch is prepared. `unpack` is limited to batches.
+constexpr std::string_view honour_locks = R"lua(
+if call('HLEN', state) > 2 then
+  local locks, first = cmsgpack.unpack(ARGV[1]), 1
   repeat
-    local last = first + batch - 1
-    if last > count then last = count end
+    local last = math.min(first + batch - 1, #locks)
     local found = call('HMGET', state, 'format', unpack(locks, first, last))
-    if found[1] and found[1] ~= format then return {'format', found[1]} end
+    if found[1] ~= format then return {'format', found[1]} end
     for i = 2, #found do
       if found[i] then
         local key = string.sub(locks[first + i - 2], #'lock:' + 1)
@@ -24,8 +24,14 @@ local function obstacle(locks)
       end
     end
     first = last + 1
-  until first > count
+  until first > #locks
 end
+)lua";
+
+constexpr std::string_view read_identity = R"lua(
+local stored = call('HMGET', state, 'format', 'identity')
+if stored[1] and stored[1] ~= format then return {'format', stored[1]} end
+local identity = stored[2]
 )lua";
 
 // A set or hash can come back in another order with no change to it, so order must not count.
@@ -45,49 +51,23 @@ local function fingerprint(name, reply)
 end
 )lua";
 
-constexpr std::string_view permitting = R"lua(
-local function forbidden(writes)
-  local allowed = redis.acl_check_cmd
-  for i = 1, #writes do
-    local write = writes[i]
-    if not allowed(unpack(write)) then
-      return {'refused', 'NOPERM the user has no permission for it', write[1], write[2]}
-    end
-  end
-end
-)lua";
-
 constexpr std::string_view read = R"lua(
-local locks, command = cmsgpack.unpack(ARGV[1])
-local stop = obstacle(locks)
-if stop then return stop end
+local command = cmsgpack.unpack(ARGV[2])
 local reply = redis.pcall(unpack(command))
-return {'ok', reply, ARGV[2] == 'check' and fingerprint(command[1], reply)}
+return {'ok', reply, ARGV[3] == 'check' and fingerprint(command[1], reply)}
 )lua";
 
-// Lua never rolls back, so everything that could refuse a write is tried before the first one.
-constexpr std::string_view commit = R"lua(
-local step = ARGV[1]
-local guards, reads = cmsgpack.unpack(ARGV[2])
-local locks, writes = cmsgpack.unpack(ARGV[3])
-
-local stop = obstacle(locks)
-if stop then return stop end
-
+constexpr std::string_view check_reads = R"lua(
 for i = 1, #reads, 2 do
   local command = reads[i]
   if fingerprint(command[1], redis.pcall(unpack(command))) ~= reads[i + 1] then
     return {'changed', command[2]}
   end
 end
+)lua";
 
--- Compares decimal integers exactly, which Lua's numbers do only up to 2^53.
-local function below(a, b)
-  local x, y = tonumber(a), tonumber(b)
-  if x ~= y or a == b then return x < y end
-  return (#a < #b or (#a == #b and a < b)) ~= (x < 0)
-end
-
+// Lua never rolls back, so all that could refuse a write is tried before the first one.
+constexpr std::string_view check_guards = R"lua(
 for i = 1, #guards do
   local name, key, kind, low, high, field = unpack(guards[i])
   local problem
@@ -100,59 +80,72 @@ for i = 1, #guards do
     local value
     if field then value = redis.pcall('HGET', key, field) else value = redis.pcall('GET', key) end
     if not value or value == '0' then
-      -- Every guard admits zero.
+      -- Every range holds zero.
     elseif value.err then
       problem = value.err
     elseif #value > 20 or not string.find(value, '^%-?[1-9]%d*$') then
       problem = 'ERR the value is not an integer'
-    elseif below(value, low) or below(high, value) then
-      problem = 'ERR the increment would overflow'
+    elseif #value >= #high or #value >= #low - 1 then
+      -- Compared as text, since Lua's numbers are exact only up to 2^53.
+      local bound = string.find(value, '^%-') and low or high
+      if #value > #bound or (#value == #bound and value > bound) then
+        problem = 'ERR the increment would overflow'
+      end
     end
   end
   if problem then return {'refused', problem, name, key} end
 end
+)lua";
 
-stop = forbidden(writes)
-if stop then return stop end
-if step == 'verify' then return 0 end
-
-if step == 'prepare' then
-  local id, label, identity = ARGV[4], ARGV[5], ARGV[6]
-  local found = call('HGET', state, 'identity')
-  if found and found ~= identity then return {'replaced'} end
-  -- The database was flushed under a connection that is still open, so it is the same server.
-  if not found then call('HSET', state, 'format', format, 'identity', identity) end
-  local fields, count = {'branch:' .. id, label, 'body:' .. id, ARGV[3]}, 4
-  for i = 1, #locks do
-    if count >= batch then
-      call('HSET', state, unpack(fields, 1, count))
-      count = 0
-    end
-    fields[count + 1], fields[count + 2], count = locks[i], id, count + 2
+constexpr std::string_view check_permissions = R"lua(
+local allowed = redis.acl_check_cmd
+for i = 1, #writes do
+  local write = writes[i]
+  if not allowed(unpack(write)) then
+    return {'refused', 'NOPERM the user has no permission for it', write[1], write[2]}
   end
-  call('HSET', state, unpack(fields, 1, count))
-  return 0
 end
+)lua";
 
+// An identity that is missing was flushed under a connection that is still open, so this is still
+// the server that it named.
+constexpr std::string_view prepare = R"lua(
+local id, label, expected = ARGV[5], ARGV[6], ARGV[7]
+if not identity then
+  call('HSET', state, 'format', format, 'identity', expected)
+elseif identity ~= expected then
+  return {'replaced'}
+end
+local locks = cmsgpack.unpack(ARGV[1])
+local fields, count = {'branch:' .. id, label, 'body:' .. id, ARGV[1] .. ARGV[2]}, 4
+for i = 1, #locks do
+  if count >= batch then
+    call('HSET', state, unpack(fields, 1, count))
+    count = 0
+  end
+  fields[count + 1], fields[count + 2], count = locks[i], id, count + 2
+end
+call('HSET', state, unpack(fields, 1, count))
+return 0
+)lua";
+
+// As in EXEC, a write that fails does not stop the others, unless none has run and none must.
+constexpr std::string_view apply = R"lua(
 local try, reply, failure = redis.pcall
 for i = 1, #writes do
   local write = writes[i]
   reply = try(unpack(write))
   if not failure and type(reply) == 'table' and reply.err then
-    if i == 1 then return {'refused', reply.err, write[1], write[2]} end
-    failure = {'failed', reply.err, write[1], write[2]}
+    if i == 1 and not decided then return {'refused', reply.err, write[1], write[2]} end
+    failure = write[1] .. ' ' .. string.sub(write[2], 1, 64) .. ': ' .. string.sub(reply.err, 1, 110)
   end
 end
-return failure or step == 'answer' and {'ok', reply} or 0
 )lua";
 
-// Whoever ends another's branch leaves the ending for its owner to find. A dead owner never takes
-// it, so only the latest are kept.
-constexpr std::string_view finish = R"lua(
-local call, state, endings, kept_endings, batch = redis.call, KEYS[1], KEYS[2], 1000, 1000
-local id, commits, by_owner = ARGV[1], ARGV[2] == 'commit', ARGV[3] == 'owner'
-
-local found = call('HMGET', state, 'format', 'branch:' .. id, 'body:' .. id)
+constexpr std::string_view find_branch = R"lua(
+local endings, id, commits, by_owner = KEYS[2], ARGV[1], ARGV[2] == 'commit', ARGV[3] == 'owner'
+local label_field, body_field = 'branch:' .. id, 'body:' .. id
+local found = call('HMGET', state, 'format', label_field, body_field)
 if found[1] and found[1] ~= format then return {'format', found[1]} end
 if not found[2] then
   for _, entry in ipairs(by_owner and call('LRANGE', endings, 0, -1) or {}) do
@@ -164,53 +157,44 @@ if not found[2] then
   end
   return 0
 end
-
 local _, locks, writes = pcall(cmsgpack.unpack, found[3])
 if type(locks) ~= 'table' or type(writes) ~= 'table' then
   return redis.error_reply('DAMAGED the stored branch is damaged, and is left as it is')
 end
-local stop = commits and forbidden(writes)
-if stop then return stop end
+if not commits then writes = {} end
+)lua";
 
--- The branch goes first, so that nothing can make its writes run twice.
-local count = #locks
-call('HDEL', state, 'branch:' .. id, 'body:' .. id, unpack(locks, 1, math.min(batch, count)))
+// The branch goes before its writes run, so that nothing can make them run twice.
+constexpr std::string_view consume_branch = R"lua(
+local count, decided = #locks, true
+call('HDEL', state, label_field, body_field, unpack(locks, 1, math.min(batch, count)))
 for first = batch + 1, count, batch do
   call('HDEL', state, unpack(locks, first, math.min(first + batch - 1, count)))
 end
+)lua";
 
-local ending, detail = commits and 'committed' or 'rolled_back', ''
-for i = 1, commits and #writes or 0 do
-  local write = writes[i]
-  local reply = redis.pcall(unpack(write))
-  if ending ~= 'failed' and type(reply) == 'table' and reply.err then
-    ending = 'failed'
-    detail = string.sub(write[1] .. ' ' .. write[2], 1, 80) .. ': ' .. string.sub(reply.err, 1, 110)
-  end
-end
+// Whoever ends another's branch leaves the ending for its owner. A dead owner never takes it, so
+// only the latest are kept.
+constexpr std::string_view tell_ending = R"lua(
+local ending, kept = failure and 'failed' or commits and 'committed' or 'rolled_back', 1000
 if not by_owner then
-  call('LPUSH', endings, id .. ' ' .. ending .. ' ' .. detail)
-  call('LTRIM', endings, 0, kept_endings - 1)
+  call('LPUSH', endings, id .. ' ' .. ending .. ' ' .. (failure or ''))
+  call('LTRIM', endings, 0, kept - 1)
 end
-return {'ok', ending, detail}
+return {'ok', ending, failure}
 )lua";
 
 constexpr std::string_view identify = R"lua(
-local stop = obstacle({})
-if stop then return stop end
-local identity = call('HGET', state, 'identity')
 if not identity then call('HSET', state, 'format', format, 'identity', ARGV[1]) end
 return {'ok', identity or ARGV[1]}
 )lua";
 
 constexpr std::string_view list = R"lua(
-local stop = obstacle({})
-if stop then return stop end
 local labels = {}
 for _, field in ipairs(call('HKEYS', state)) do
   if string.find(field, '^branch:') then labels[#labels + 1] = call('HGET', state, field) end
 end
-return {'ok', call('HGET', state, 'identity'), labels}
+return {'ok', identity, labels}
 )lua";
 
 // Asked through a script, since the full answer nests deeper than hiredis 0.14 can read.
@@ -225,13 +209,31 @@ local fits = #ARGV == arity or (arity < 0 and #ARGV >= -arity)
 return {'ok', info[3], info[8], fits and (keys.err and {} or keys)}
 )lua";
 
-std::string assemble(std::string_view flags, std::initializer_list<std::string_view> parts) {
+std::string assemble(std::string_view flags, std::initializer_list<std::string_view> pieces) {
     std::string source = "#!lua flags=no-cluster";
-    source.append(flags).append("\nlocal format = '").append(format_version).append("'");
-    for (const auto part : parts) {
-        source.append(part);
+    source.append(flags).append(
+        "\nlocal call, state, batch, format = redis.call, KEYS[1], 1000, '");
+    source.append(format_version).append("'");
+    for (const auto piece : pieces) {
+        source.append("\n").append(piece);
     }
     return source;
+}
+
+std::string commit_script(std::string_view flags) {
+    // clang-format off
+    return assemble(flags, {
+        honour_locks,
+        "local guards, reads = cmsgpack.unpack(ARGV[3])",
+        "if reads then", fingerprinting, check_reads, "end",
+        check_guards,
+        "local writes, step = cmsgpack.unpack(ARGV[2]), ARGV[4]",
+        check_permissions,
+        "if step == 'verify' then return 0 end",
+        "if step == 'prepare' then", read_identity, prepare, "end",
+        "local decided = false", apply,
+        "return failure and {'failed', failure} or step == 'answer' and {'ok', reply} or 0"});
+    // clang-format on
 }
 
 }  // namespace
@@ -239,19 +241,20 @@ std::string assemble(std::string_view flags, std::initializer_list<std::string_v
 std::string source_of(Script script) {
     switch (script) {
         case Script::read:
-            return assemble(",no-writes", {locking, fingerprinting, read});
+            return assemble(",no-writes", {honour_locks, fingerprinting, read});
         case Script::commit:
-            return assemble("", {locking, fingerprinting, permitting, commit});
+            return commit_script("");
         case Script::commit_removals:
-            return assemble(",allow-oom", {locking, fingerprinting, permitting, commit});
+            return commit_script(",allow-oom");
         case Script::verify_reads:
-            return assemble(",no-writes", {locking, fingerprinting, permitting, commit});
+            return commit_script(",no-writes");
         case Script::finish:
-            return assemble(",allow-oom", {permitting, finish});
+            return assemble(",allow-oom",
+                            {find_branch, check_permissions, consume_branch, apply, tell_ending});
         case Script::identify:
-            return assemble(",allow-oom", {locking, identify});
+            return assemble(",allow-oom", {read_identity, identify});
         case Script::list:
-            return assemble(",no-writes", {locking, list});
+            return assemble(",no-writes", {read_identity, list});
         case Script::describe:
             break;
     }

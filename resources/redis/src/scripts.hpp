@@ -15,19 +15,18 @@
 //   changed, key             a read would now give another answer; nothing was done
 //   refused, error, command, key
 //                            Redis would refuse that write; nothing was done
-//   failed, error, command, key
-//                            Redis refused that write; the others were applied
+//   failed, detail           Redis refused that write; the others were applied
 //   replaced                 the server has another identity; nothing was done
 
 namespace jtx::detail::redis {
 
 enum class Script {
-    /// Takes the lock fields with a command, and "check" if it wants a fingerprint.
+    /// Takes the lock fields, a command, and "check" if it wants a fingerprint.
     /// Gives the reply and the fingerprint.
     read,
-    /// Takes a step ("verify", "commit", "answer" or "prepare"), the checks and the body of a Plan,
-    /// and for "prepare" the transaction, its label and the server's identity. "answer" commits,
-    /// and gives the last write's reply. The server refuses it whole when it is out of memory.
+    /// Takes the locks, the writes and the checks of a Plan, a step ("verify", "commit", "answer"
+    /// or "prepare"), and for "prepare" the transaction, its label and the server's identity.
+    /// "answer" commits, and gives the last write's reply. A full server refuses it whole.
     commit,
     /// The same for writes that only remove, which a full server must still take.
     commit_removals,

@@ -29,17 +29,17 @@ KnownIdentity::Snapshot KnownIdentity::current() const {
     return now_;
 }
 
-void KnownIdentity::learn(const Snapshot& before, Identity identity) {
+void KnownIdentity::learn(std::uint64_t epoch, Identity identity) {
     const std::lock_guard lock(mutex_);
-    if (now_.epoch == before.epoch && !now_.identity) {
+    if (now_.epoch == epoch && !now_.identity) {
         now_.identity = identity;
     }
 }
 
-void KnownIdentity::forget(const Snapshot& wrong) {
+void KnownIdentity::forget(std::uint64_t epoch) {
     const std::lock_guard lock(mutex_);
-    if (now_.epoch == wrong.epoch) {
-        now_ = {.identity = std::nullopt, .epoch = wrong.epoch + 1};
+    if (now_.epoch == epoch) {
+        now_ = {.identity = std::nullopt, .epoch = epoch + 1};
     }
 }
 
@@ -94,7 +94,7 @@ Identity Server::identify(Deadline deadline) {
         }
         const auto answer = lease_for_recovery(deadline)->run(
             Script::identify, {to_string(Identity::random())}, deadline);
-        identity_.learn(known, parse_identity(answer[0].text));
+        identity_.learn(known.epoch, parse_identity(answer[0].text));
     }
 }
 
@@ -124,6 +124,10 @@ Identity Server::parse_identity(std::string_view text) const {
                         " is damaged: its identity is " + quote(text));
 }
 
+std::string describe_failure(std::string_view detail) {
+    return "Redis applied all writes but those it refused, the first being " + quote(detail);
+}
+
 std::optional<BranchEnd> finish_branch(Session& session, TransactionId transaction, Verdict verdict,
                                        Finisher finisher, Deadline deadline) {
     const auto answer =
@@ -135,9 +139,7 @@ std::optional<BranchEnd> finish_branch(Session& session, TransactionId transacti
         return std::nullopt;
     }
     if (answer[0].text == "failed") {
-        return BranchEnd{BranchState::failed,
-                         "Redis applied all writes but those it refused, the first being " +
-                             quote(answer[1].text)};
+        return BranchEnd{BranchState::failed, describe_failure(answer[1].text)};
     }
     return BranchEnd{answer[0].text == "committed" ? BranchState::committed
                                                    : BranchState::rolled_back};

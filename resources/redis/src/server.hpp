@@ -25,10 +25,10 @@ public:
     };
 
     [[nodiscard]] Snapshot current() const;
-    /// Takes `identity`, unless somebody has learnt or forgotten one since `before`.
-    void learn(const Snapshot& before, Identity identity);
-    /// Ends the epoch of `wrong`, if it has not ended yet.
-    void forget(const Snapshot& wrong);
+    /// Takes `identity`, unless `epoch` has one or has ended.
+    void learn(std::uint64_t epoch, Identity identity);
+    /// Ends `epoch`, if it has not ended yet.
+    void forget(std::uint64_t epoch);
 
 private:
     mutable std::mutex mutex_;
@@ -73,6 +73,9 @@ private:
     Pool<Session> transactions_;
     Pool<Session> recovery_;
 };
+
+/// The message for a script's `detail` of a write that failed.
+std::string describe_failure(std::string_view detail);
 
 /// Who ends a prepared branch.
 enum class Finisher { owner, other };

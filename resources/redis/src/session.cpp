@@ -1,5 +1,6 @@
 #include "session.hpp"
 
+#include <cerrno>
 #include <charconv>
 #include <thread>
 
@@ -43,7 +44,7 @@ const RedisReply& Answer::operator[](std::size_t index) const noexcept {
 }
 
 void Session::connect(Deadline deadline) {
-    if (connection_ && connection_->likely_healthy()) {
+    if (healthy()) {
         return;
     }
     const TimeLimit limit(deadline, server_.options().connect_timeout, "connect_timeout");
@@ -127,7 +128,7 @@ void Session::inspect(const TimeLimit& limit) {
         refuse_format(format.text);
     }
     if (expected.identity && expected.identity != Identity::parse(state.elements[1].text)) {
-        server_.identity().forget(expected);
+        server_.identity().forget(expected.epoch);
     }
 }
 
@@ -193,6 +194,9 @@ RedisReply Session::evaluate(std::string_view command, std::string_view text, Sc
         auto reply = connection.receive(limit);
         unanswered_ = false;
         return reply;
+    } catch (const std::bad_alloc&) {
+        disconnect();
+        throw ResourceError("out of memory while talking to " + server_.url().describe(), ENOMEM);
     } catch (...) {
         // A late reply must never pass for that of the next command.
         disconnect();

@@ -24,6 +24,7 @@ inline std::string lower_case(std::string_view text) {
 /// Writes the two MessagePack types that the scripts take. The server's own decoder reads them.
 class Packer {
 public:
+    void reserve(std::size_t size) { bytes_.reserve(size); }
     /// Starts an array of the next `size` items.
     void array(std::size_t size) { header('\xdd', size); }
     /// One string, made of two parts.

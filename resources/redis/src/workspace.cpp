@@ -6,7 +6,7 @@
 namespace jtx::detail::redis {
 namespace {
 
-/// No less than the write adds to the body of a Plan.
+/// No less than the write adds to the locks and writes of a Plan.
 std::size_t size_of(const Write& write) {
     constexpr std::size_t header = 5;
     std::size_t size = header;
@@ -34,7 +34,7 @@ void Workspace::add(Write write) {
     const Write& added = writes_.emplace_back(std::move(write));
     bytes_ += size;
     for (const auto& key : added.keys()) {
-        keys_[key].writes.push_back(&added);
+        entry_for(key).writes.push_back(&added);
     }
 }
 
@@ -43,30 +43,36 @@ void Workspace::truncate(std::size_t count) noexcept {
         const Write& last = writes_.back();
         bytes_ -= size_of(last);
         for (const auto& key : last.keys()) {
-            const auto found = keys_.find(key);
+            Entry* entry = find(key);
             // A failed allocation may have cut `add` short.
-            if (found == keys_.end() || found->second.writes.empty() ||
-                found->second.writes.back() != &last) {
+            if (entry == nullptr || entry->writes.empty() || entry->writes.back() != &last) {
                 continue;
             }
-            Entry& entry = found->second;
-            entry.writes.pop_back();
-            if (entry.applied > entry.writes.size()) {
-                entry.view.reset();
-            }
-            if (entry.writes.empty() && !entry.read) {
-                keys_.erase(found);
+            entry->writes.pop_back();
+            if (entry->applied > entry->writes.size()) {
+                entry->view.reset();
             }
         }
     }
 }
 
 std::span<const Write* const> Workspace::writes_to(const std::string& key) const {
-    const auto found = keys_.find(key);
-    if (found == keys_.end()) {
-        return {};
+    const Entry* entry = find(key);
+    return entry == nullptr ? std::span<const Write* const>() : entry->writes;
+}
+
+Workspace::Entry* Workspace::find(std::string_view key) const noexcept {
+    const auto found = index_.find(key);
+    return found == index_.end() ? nullptr : found->second;
+}
+
+Workspace::Entry& Workspace::entry_for(std::string_view key) {
+    Entry* entry = find(key);
+    if (entry == nullptr) {
+        entry = &entries_.emplace_back(key, &arena_);
+        index_.emplace(entry->key, entry);
     }
-    return found->second.writes;
+    return *entry;
 }
 
 const Workspace::Read* Workspace::find_read(const std::string& command) const {
@@ -76,15 +82,15 @@ const Workspace::Read* Workspace::find_read(const std::string& command) const {
 
 void Workspace::add_read(const std::string& command, std::span<const std::string> keys, Read read) {
     for (const auto& key : keys) {
-        keys_[key].read = true;
+        entry_for(key).read = true;
     }
     reads_.emplace(command, std::move(read));
 }
 
-std::unique_ptr<KeyView> Workspace::take_view(std::string_view key, Entry& entry) {
+std::unique_ptr<KeyView> Workspace::take_view(Entry& entry) {
     auto view = std::move(entry.view);
     if (!view) {
-        view = std::make_unique<KeyView>(key, stored_);
+        view = std::make_unique<KeyView>(entry.key, stored_);
         entry.applied = 0;
     }
     for (; entry.applied < entry.writes.size(); ++entry.applied) {
@@ -93,40 +99,45 @@ std::unique_ptr<KeyView> Workspace::take_view(std::string_view key, Entry& entry
     return view;
 }
 
-std::vector<Words> Workspace::guards() {
+void Workspace::pack_checks(Packer& checks) {
+    const auto never_fails = [](const Write* write) {
+        return write->effect == Effect::replace || write->effect == Effect::expire;
+    };
     std::vector<Words> guards;
     // A view reads only its own key, so this adds no entry.
-    for (auto& [key, entry] : keys_) {
-        const auto never_fails = [](const Write* write) {
-            return write->effect == Effect::replace || write->effect == Effect::expire;
-        };
+    for (Entry& entry : entries_) {
         if (!std::ranges::all_of(entry.writes, never_fails)) {
-            take_view(key, entry)->add_guards(guards);
+            take_view(entry)->add_guards(guards);
         }
     }
-    return guards;
+    checks.array(guards.size());
+    for (const auto& guard : guards) {
+        checks.texts(guard);
+    }
+    if (has_reads()) {
+        checks.array(2 * reads_.size());
+    }
+    for (const auto& [command, read] : reads_) {
+        checks.packed(command);
+        checks.text(read.fingerprint);
+    }
 }
 
 Plan Workspace::plan() {
     Plan plan;
-    const auto all_guards = guards();
-    plan.checks.array(all_guards.size());
-    for (const auto& guard : all_guards) {
-        plan.checks.texts(guard);
-    }
-    plan.checks.array(2 * reads_.size());
-    for (const auto& [command, read] : reads_) {
-        plan.checks.packed(command);
-        plan.checks.text(read.fingerprint);
-    }
+    pack_checks(plan.checks);
 
-    plan.body.array(keys_.size());
-    for (const auto& [key, entry] : keys_) {
-        plan.body.text(lock_field, key);
+    const auto in_use = [](const Entry& entry) { return entry.read || !entry.writes.empty(); };
+    plan.locks.array(static_cast<std::size_t>(std::ranges::count_if(entries_, in_use)));
+    for (const Entry& entry : entries_) {
+        if (in_use(entry)) {
+            plan.locks.text(lock_field, entry.key);
+        }
     }
-    plan.body.array(writes_.size());
+    plan.writes.reserve(bytes_);
+    plan.writes.array(writes_.size());
     for (const auto& write : writes_) {
-        plan.body.texts(write.words);
+        plan.writes.texts(write.words);
     }
 
     if (writes_.empty()) {

@@ -1,13 +1,17 @@
 #pragma once
 
+#include <array>
 #include <cstddef>
 #include <deque>
 #include <memory>
+#include <memory_resource>
 #include <span>
 #include <string>
 #include <string_view>
 #include <unordered_map>
 #include <vector>
+
+#include <jtx/redis.hpp>
 
 #include "key_view.hpp"
 #include "scripts.hpp"
@@ -17,10 +21,11 @@ namespace jtx::detail::redis {
 
 /// A transaction's share of the work, packed for the commit script.
 struct Plan {
-    /// The guards, then each read with its fingerprint.
+    /// The lock field of each key that was read or written.
+    Packer locks;
+    Packer writes;
+    /// The guards; then each read with its fingerprint, if there are any.
     Packer checks;
-    /// The lock field of each key that was read or written, then the writes.
-    Packer body;
     Script script = Script::commit;
 };
 
@@ -33,8 +38,8 @@ public:
         std::string fingerprint;
     };
 
-    Workspace(Stored& stored, std::size_t max_writes, std::size_t max_bytes)
-        : stored_(stored), max_writes_(max_writes), max_bytes_(max_bytes) {}
+    Workspace(Stored& stored, const Redis::Options& limits)
+        : stored_(stored), max_writes_(limits.max_writes), max_bytes_(limits.max_bytes) {}
 
     /// Throws UsageError past the limits.
     void add(Write write);
@@ -51,16 +56,15 @@ public:
     /// Returns `question(KeyView&)`.
     template <class Question>
     auto view(const std::string& key, Question&& question) {
-        const auto found = keys_.find(key);
-        if (found == keys_.end() || found->second.writes.empty()) {
+        Entry* entry = find(key);
+        if (entry == nullptr || entry->writes.empty()) {
             KeyView unwritten(key, stored_);
             return question(unwritten);
         }
-        // Reads may rehash `keys_`, which moves no entry. A view that throws is not put back.
-        Entry& entry = found->second;
-        auto view = take_view(found->first, entry);
+        // A view that throws is not put back.
+        auto view = take_view(*entry);
         auto answer = question(*view);
-        entry.view = std::move(view);
+        entry->view = std::move(view);
         return answer;
     }
 
@@ -69,22 +73,33 @@ public:
 
 private:
     struct Entry {
-        std::vector<const Write*> writes;
+        Entry(std::string_view name, std::pmr::memory_resource* arena)
+            : key(name, arena), writes(arena) {}
+
+        std::pmr::string key;
+        std::pmr::vector<const Write*> writes;
         bool read = false;
         /// Made by the first read after a write, with the first `applied` writes in it.
         std::unique_ptr<KeyView> view;
         std::size_t applied = 0;
     };
 
-    std::unique_ptr<KeyView> take_view(std::string_view key, Entry& entry);
-    std::vector<Words> guards();
+    [[nodiscard]] Entry* find(std::string_view key) const noexcept;
+    Entry& entry_for(std::string_view key);
+    std::unique_ptr<KeyView> take_view(Entry& entry);
+    void pack_checks(Packer& checks);
 
     Stored& stored_;
     std::size_t max_writes_;
     std::size_t max_bytes_;
     std::size_t bytes_ = 0;
+    // The index lies in one arena, in the order of first use, so that a large transaction is
+    // walked and freed without a cache miss for each key. A small one allocates nothing for it.
+    std::array<std::byte, 2048> first_block_;
+    std::pmr::monotonic_buffer_resource arena_{first_block_.data(), first_block_.size()};
     std::deque<Write> writes_;
-    std::unordered_map<std::string, Entry> keys_;
+    std::pmr::deque<Entry> entries_{&arena_};
+    std::pmr::unordered_map<std::string_view, Entry*> index_{&arena_};
     std::unordered_map<std::string, Read> reads_;
 };
 
