@@ -293,11 +293,6 @@ INSTANTIATE_TEST_SUITE_P(Disk, Scenarios, testing::ValuesIn(scenarios()),
 
 class Simulated : public testing::Test {
 protected:
-    Simulated() {
-        program.commit(write_both);
-        program.manager.recover();
-    }
-
     static void write_both(const Docs& a, const Docs& b) {
         a.write("one", "both");
         b.write("one", "both");
@@ -461,7 +456,7 @@ TEST_F(Simulated, AStreamCannotHideAFailureToReadOrWrite) {
         };
         EXPECT_THAT([&] { a.read("one", consume); }, fails_with(EIO));
     });
-    EXPECT_EQ(bytes_of("/data/a/one"), "both");
+    EXPECT_EQ(bytes_of("/data/a/one"), "old one");
 }
 
 }  // namespace
