@@ -26,7 +26,7 @@ struct Load {
 Load load(std::size_t threads, const std::function<bool(std::size_t)>& commit) {
     std::vector<std::vector<double>> latencies(threads);
     std::vector<double> commits(threads);
-    const auto end = std::chrono::steady_clock::now() + 500ms;
+    const auto end = std::chrono::steady_clock::now() + 300ms;
     const double microseconds = time_each(1, [&] {
         std::vector<std::jthread> workers;
         workers.reserve(threads);

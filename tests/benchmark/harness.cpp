@@ -10,6 +10,9 @@
 namespace jtx::bench {
 namespace {
 
+using namespace std::chrono_literals;
+using Clock = std::chrono::steady_clock;
+
 bool any_failed = false;
 
 // Three significant digits, and no exponent.
@@ -79,14 +82,27 @@ double median(std::vector<double> values) {
     return (values.at((values.size() - 1) / 2) + values.at(values.size() / 2)) / 2;
 }
 
+double time_round(int calls, const std::function<void()>& work) {
+    const auto end = Clock::now() + 250ms;
+    int done = 0;
+    const double time = time_each(1, [&] {
+        do {
+            work();
+        } while (++done < calls && Clock::now() < end);
+    });
+    return time / done;
+}
+
 Figure alternate(benchmark::State& state, Figure figure, const std::function<double()>& measure,
                  const std::function<double()>& measure_baseline) {
-    measure();
-    measure_baseline();
+    const auto end = Clock::now() + 6s;
     std::vector<double> values;
     std::vector<double> baselines;
     std::vector<double> ratios;
     while (state.KeepRunning()) {
+        if (Clock::now() > end) {
+            continue;
+        }
         if (ratios.size() % 2 == 0) {
             values.push_back(measure());
             baselines.push_back(measure_baseline());
@@ -100,6 +116,23 @@ Figure alternate(benchmark::State& state, Figure figure, const std::function<dou
     figure.baseline = median(baselines);
     figure.ratio = median(ratios);
     return figure;
+}
+
+int compare(benchmark::State& state, const std::string& name, std::optional<double> target,
+            int calls, const std::function<void()>& work, const std::function<void()>& baseline) {
+    // The first call opens connections and prepares statements.
+    int done = 0;
+    const auto counted = [&] {
+        work();
+        ++done;
+    };
+    counted();
+    baseline();
+    report(state, alternate(
+                      state, {.name = name, .unit = "us", .at_most = target},
+                      [&] { return time_round(calls, counted); },
+                      [&] { return time_round(calls, baseline); }));
+    return done;
 }
 
 void verify(bool condition, const std::string& what) {

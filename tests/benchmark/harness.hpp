@@ -41,20 +41,18 @@ double time_each(int count, Work&& work) {
     return time.count() / count;
 }
 
-/// Takes both measures in every round, in alternating order and after one round to warm up. Fills
-/// in the median of each, and the median of the rounds' ratios.
+/// As `time_each`, but on a slow disk it stops early, after a quarter of a second.
+double time_round(int calls, const std::function<void()>& work);
+
+/// Takes both measures in every round, in alternating order. Fills in the median of each, and the
+/// median of the rounds' ratios. It begins no new round after six seconds.
 Figure alternate(benchmark::State& state, Figure figure, const std::function<double()>& measure,
                  const std::function<double()>& measure_baseline);
 
 /// Reports the time of one call of `work` against that of `baseline`, `calls` of each in a round.
-template <class Work, class Baseline>
-void compare(benchmark::State& state, const std::string& name, std::optional<double> target,
-             int calls, Work&& work, Baseline&& baseline) {
-    report(state,
-           alternate(
-               state, {.name = name, .unit = "us", .at_most = target},
-               [&] { return time_each(calls, work); }, [&] { return time_each(calls, baseline); }));
-}
+/// Returns how often it has called `work`.
+int compare(benchmark::State& state, const std::string& name, std::optional<double> target,
+            int calls, const std::function<void()>& work, const std::function<void()>& baseline);
 
 /// Throws unless the work that was timed has had its effect.
 void verify(bool condition, const std::string& what);

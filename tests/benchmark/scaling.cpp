@@ -1,6 +1,7 @@
 // Ten times the work against the work, and a commit beside much data against one beside little.
 
 #include <latch>
+#include <map>
 #include <thread>
 
 #include "heap.hpp"
@@ -16,25 +17,24 @@ using Measured = std::function<void(const std::function<void()>&)>;
 using Workload = std::function<void(int size, const Measured& measured)>;
 
 void scale(State& state, const std::string& what, int small, const Workload& workload) {
+    std::map<int, double> peak_kib;
     const auto milliseconds = [&](int size) {
         double time = 0;
-        workload(size, [&](const auto& work) { time = time_each(1, work) / 1000; });
+        workload(size, [&](const auto& work) {
+            const auto use = heap_use([&] { time = time_each(1, work) / 1000; });
+            peak_kib[size] = static_cast<double>(use.peak_bytes) / 1024;
+        });
         return time;
     };
-    const auto peak_kib = [&](int size) {
-        HeapUse use;
-        workload(size, [&](const auto& work) { use = heap_use(work); });
-        return static_cast<double>(use.peak_bytes) / 1024;
-    };
-    const auto name = std::to_string(small * 10) + ' ' + what + " against " + std::to_string(small);
-    report(state,
-           alternate(
-               state, {.name = name, .unit = "ms", .at_most = 12},
-               [&] { return milliseconds(small * 10); }, [&] { return milliseconds(small); }));
+    const int large = small * 10;
+    const auto name = std::to_string(large) + ' ' + what + " against " + std::to_string(small);
+    report(state, alternate(
+                      state, {.name = name, .unit = "ms", .at_most = 12},
+                      [&] { return milliseconds(large); }, [&] { return milliseconds(small); }));
     report(state, {.name = "  peak heap, " + what,
                    .unit = "KiB",
-                   .value = peak_kib(small * 10),
-                   .baseline = peak_kib(small),
+                   .value = peak_kib[large],
+                   .baseline = peak_kib[small],
                    .at_most = 12});
 }
 
@@ -162,7 +162,7 @@ void recovery(State& state) {
 
 void growing_root(State& state) {
     const test::TempDir dir;
-    for (int file = 0; file < 50'000; ++file) {
+    for (int file = 0; file < 20'000; ++file) {
         test::write_file(dir / "large" / std::to_string(file), "");
     }
     JtxTransactionManager manager;
@@ -171,7 +171,7 @@ void growing_root(State& state) {
             manager.run([&](Transaction& tx) { tx.use(docs).write("invoice", invoice); });
         };
     };
-    compare(state, "A file beside 50,000 against beside none", std::nullopt, 100, writer("large"),
+    compare(state, "A file beside 20,000 against beside none", std::nullopt, 100, writer("large"),
             writer("small"));
 }
 

@@ -18,10 +18,10 @@ void sqlite_insert(State& state, bool normal) {
         "db", {.path = create_orders(dir / "jtx.db"),
                .synchronous = normal ? Sqlite::Synchronous::normal : Sqlite::Synchronous::full});
     SqliteByHand by_hand(create_orders(dir / "hand.db"), normal ? "NORMAL" : "FULL");
-    compare(
+    const int done = compare(
         state, normal ? "One SQLite insert, synchronous NORMAL" : "One SQLite insert", 1.05, 1000,
         [&] { insert(manager, db); }, [&] { by_hand.insert("lamp"); });
-    verify(count_orders(dir / "jtx.db") == count_orders(dir / "hand.db"), "as many rows");
+    verify(count_orders(dir / "jtx.db") == done, "a row for each call");
 }
 
 void redis_writes(State& state) {
@@ -29,7 +29,7 @@ void redis_writes(State& state) {
     JtxTransactionManager manager;
     const auto queue = manager.add<Redis>("queue", {.url = server.url()});
     RedisByHand by_hand(server.socket());
-    compare(
+    const int done = compare(
         state, "Two Redis writes", 1.25, 500,
         [&] {
             manager.run([&](Transaction& tx) {
@@ -39,7 +39,7 @@ void redis_writes(State& state) {
             });
         },
         [&] { by_hand.multi({{"SET", "hand-last", "lamp"}, {"RPUSH", "hand-jobs", "lamp"}}); });
-    verify(server.list("jtx-jobs") == server.list("hand-jobs"), "the same jobs");
+    verify(server.integer({"LLEN", "jtx-jobs"}) == done, "a job for each call");
 }
 
 // Writes `files` files in a transaction; the same ones each time, or new ones.
@@ -90,10 +90,10 @@ void order(State& state, bool with_file) {
         }
         redis.multi({{"SET", "hand-last", id}, {"RPUSH", "hand-jobs", id}});
     };
-    compare(
+    const int done = compare(
         state, with_file ? "SQLite + a file + Redis" : "SQLite + Redis", with_file ? 1.3 : 1.5,
         with_file ? 256 : 512, [&] { manager.run(with_jtx); }, by_hand);
-    verify(server.list("jtx-jobs") == server.list("hand-jobs"), "the same jobs");
+    verify(server.integer({"LLEN", "jtx-jobs"}) == done, "a job for each call");
 }
 
 void postgres_insert(State& state) {
@@ -104,7 +104,7 @@ void postgres_insert(State& state) {
     JtxTransactionManager manager;
     const auto pg = manager.add<Postgres>("pg", {.url = server.url()});
     PostgresByHand by_hand(server.url());
-    compare(
+    const int done = compare(
         state, "One PostgreSQL insert", 1.1, 200,
         [&] {
             manager.run([&](Transaction& tx) {
@@ -112,9 +112,8 @@ void postgres_insert(State& state) {
             });
         },
         [&] { by_hand.insert("lamp"); });
-    verify(server.query("SELECT count(*) FROM with_jtx") ==
-               server.query("SELECT count(*) FROM by_hand"),
-           "as many rows");
+    verify(server.query("SELECT count(*) FROM with_jtx") == std::to_string(done),
+           "a row for each call");
 }
 
 [[maybe_unused]] const bool added =

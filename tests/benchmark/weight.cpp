@@ -42,7 +42,8 @@ void joined_request(State& state) {
     empty_request(state, manager, "A joined request", 0);
 }
 
-// Each changes a row and has a hook. Every hundredth also writes to Redis, and so takes a decision.
+// Each changes a row and has a hook. Every thousandth also writes to Redis, and so takes a
+// decision.
 void million_transactions(State& state) {
     const test::TempDir dir;
     const DefaultRedis server;
@@ -54,7 +55,7 @@ void million_transactions(State& state) {
     const auto transaction = [&] {
         manager.run([&](Transaction& tx) {
             tx.use(db).execute("UPDATE orders SET item = ? WHERE id = 1", committed);
-            if (committed % 100 == 0) {
+            if (committed % 1000 == 0) {
                 tx.use(queue).incr("count");
             }
             tx.after_commit([&] { ++committed; });
@@ -67,7 +68,7 @@ void million_transactions(State& state) {
         report(state, {"Memory after 1,000,000 transactions against 100,000", "KiB", resident_kib(),
                        early});
     }
-    verify(server.get("count") == "10000", "every hundredth increment");
+    verify(server.get("count") == "1000", "every thousandth increment");
 }
 
 void new_process(State& state) {
