@@ -402,8 +402,8 @@ TEST_F(Simulated, ARenameThatKeepsFailingLeavesTheCommitPendingAndItsPathsHeld) 
     EXPECT_EQ(contents(disk.image, "/.jtx/stage").size(), 1U);
 
     program.commit([](const Docs& a, const Docs&) {
-        EXPECT_THAT([&] { return a.read("two"); }, fails_with(EIO));
-        EXPECT_THAT([&] { return a.list(); }, fails_with(EIO));
+        EXPECT_THAT([&] { a.read("two"); }, fails_with(EIO));
+        EXPECT_THAT([&] { a.list(); }, fails_with(EIO));
         a.write("tree/leaf", "not held");
     });
     program.commit([&](const Docs& a, const Docs&) {

@@ -62,8 +62,8 @@ TEST_F(Operations, ARefusedOperationNamesItsCauseAndLeavesTheTransactionWhole) {
         EXPECT_THAT([&] { docs.write("full", "x"); }, fails_with(EISDIR));
         EXPECT_THAT([&] { docs.write("new/", "x"); }, fails_with(EISDIR));
         EXPECT_THAT([&] { docs.write("file/x", "x"); }, fails_with(ENOTDIR));
-        EXPECT_THAT([&] { return docs.read("full"); }, fails_with(EISDIR));
-        EXPECT_THAT([&] { return docs.list("file"); }, fails_with(ENOTDIR));
+        EXPECT_THAT([&] { docs.read("full"); }, fails_with(EISDIR));
+        EXPECT_THAT([&] { docs.list("file"); }, fails_with(ENOTDIR));
         EXPECT_THAT([&] { docs.remove("full"); }, fails_with(ENOTEMPTY));
         EXPECT_THAT([&] { docs.create_directories("file"); }, fails_with(EEXIST));
         EXPECT_THAT([&] { docs.rename("missing", "new/x"); }, fails_with(ENOENT));

@@ -55,7 +55,7 @@ TEST_F(Paths, ThoseThatLeaveTheRootOrNameItsStateAreRefused) {
               "state/log"s, "a/up/.jtx/x"s, "zero\0byte"s}) {
             SCOPED_TRACE(path);
             EXPECT_THROW(docs.write(path, "x"), UsageError);
-            EXPECT_THROW(std::ignore = docs.read(path), UsageError);
+            EXPECT_THROW(docs.read(path), UsageError);
             EXPECT_THROW(docs.remove_all(path), UsageError);
             EXPECT_THROW(docs.rename("a", path), UsageError);
             EXPECT_THROW(docs.copy(path, "copy"), UsageError);
@@ -107,7 +107,7 @@ TEST_F(Paths, WritingFollowsALinkAndRemovingDoesNot) {
         docs.write("file", "new");
         docs.write("dangling", "b");
         EXPECT_EQ(docs.read("absolute/a"), "new");
-        EXPECT_THAT([&] { return docs.read("loop"); }, fails_with(ELOOP));
+        EXPECT_THAT([&] { docs.read("loop"); }, fails_with(ELOOP));
         EXPECT_EQ(docs.remove_all("absolute/../tree") + docs.remove_all("absolute"), 3U);
         docs.remove("loop");
     });
@@ -264,7 +264,7 @@ TEST_F(Paths, TheTemporaryFolderDoesNotMatter) {
 TEST_F(Paths, ANamedPipeIsNeverOpened) {
     ASSERT_EQ(::mkfifo((root / "pipe").c_str(), 0600), 0);
     run([](const Docs& docs) {
-        EXPECT_THAT([&] { return docs.read("pipe"); }, fails_with(EINVAL));
+        EXPECT_THAT([&] { docs.read("pipe"); }, fails_with(EINVAL));
         EXPECT_THAT([&] { docs.write("pipe", "x"); }, fails_with(EINVAL));
         EXPECT_THAT([&] { docs.copy("pipe", "copy"); }, fails_with(EINVAL));
         EXPECT_TRUE(docs.remove("pipe"));

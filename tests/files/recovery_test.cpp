@@ -123,9 +123,9 @@ TEST_F(Recovery, APreparedBranchHoldsWhatItReadAndWrote) {
 
     Program stranger({.root = root, .lock_timeout = 20ms});
     for (const Body& held :
-         std::vector<Body>{[](const Docs& docs) { std::ignore = docs.read("folder/written"); },
-                           [](const Docs& docs) { std::ignore = docs.list("folder"); },
-                           [](const Docs& docs) { std::ignore = docs.exists("gone/x"); },
+         std::vector<Body>{[](const Docs& docs) { docs.read("folder/written"); },
+                           [](const Docs& docs) { docs.list("folder"); },
+                           [](const Docs& docs) { docs.exists("gone/x"); },
                            [](const Docs& docs) { docs.write("folder/written", ""); },
                            [](const Docs& docs) { docs.write("read", ""); },
                            [](const Docs& docs) { docs.write("listed/y", ""); },
@@ -214,6 +214,12 @@ TEST_F(Recovery, ATornTailIsNormal) {
     EXPECT_THAT(recover().committed, SizeIs(1));
     EXPECT_EQ(tree(), (Tree{{"a", "new"}, {"b", "new"}}));
     EXPECT_THAT(read_file(log).value(), Not(HasSubstr(stale)));
+}
+
+TEST_F(Recovery, ASyncMarkWithoutAnOffsetProvesNothing) {
+    crash_in(write_two, Dies::after_the_decision);
+    write_file(log, log_text() + "torn\nsynced 0b8b9398\n");
+    EXPECT_THAT(recover().committed, SizeIs(1));
 }
 
 TEST_F(Recovery, DamageBeforeTheLastSyncStopsItAndDeletesNothing) {

@@ -53,17 +53,17 @@ protected:
 
 TEST_F(Sharing, WhateverWasReadIsCheckedAtTheCommit) {
     const std::vector<std::pair<Body, Body>> races{
-        {[](const Docs& docs) { std::ignore = docs.read("a/file"); },
+        {[](const Docs& docs) { docs.read("a/file"); },
          [](const Docs& docs) { docs.write("a/file", "new"); }},
         {[](const Docs& docs) { docs.read("a/file", [](std::istream&) {}); },
          [](const Docs& docs) { docs.rename("a", "b"); }},
-        {[](const Docs& docs) { std::ignore = docs.read("a/missing"); },
+        {[](const Docs& docs) { docs.read("a/missing"); },
          [](const Docs& docs) { docs.write("a/missing", ""); }},
-        {[](const Docs& docs) { std::ignore = docs.exists("a/file"); },
+        {[](const Docs& docs) { docs.exists("a/file"); },
          [](const Docs& docs) { docs.remove("a/file"); }},
-        {[](const Docs& docs) { std::ignore = docs.size("a/file"); },
+        {[](const Docs& docs) { docs.size("a/file"); },
          [](const Docs& docs) { docs.append("a/file", "er"); }},
-        {[](const Docs& docs) { std::ignore = docs.list("a"); },
+        {[](const Docs& docs) { docs.list("a"); },
          [](const Docs& docs) { docs.write("a/more", ""); }},
         {[](const Docs& docs) { docs.copy("a", "copy"); },
          [](const Docs& docs) { docs.write("a/file", "new"); }},
@@ -112,7 +112,7 @@ TEST_F(Sharing, AReadCountsEvenAfterItsSavepointIsRolledBack) {
 }
 
 TEST_F(Sharing, ATransactionThatOnlyReadsIsCheckedFromRepeatableReadOn) {
-    const Body read = [](const Docs& docs) { std::ignore = docs.read("a"); };
+    const Body read = [](const Docs& docs) { docs.read("a"); };
     const Body write = [](const Docs& docs) { docs.append("a", "x"); };
     EXPECT_NO_THROW(overtaken(read, write)());
     EXPECT_THROW(overtaken(read, write, {.isolation = Isolation::repeatable_read})(), Conflict);

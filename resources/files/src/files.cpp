@@ -80,7 +80,6 @@ Identity Files::identify(Deadline deadline) {
     if (!root().is_open()) {
         Wait wait(deadline, options_.lock_timeout);
         const auto guard = root().lock(wait);
-        root().log().sync();
     }
     return root().log().identity().value();
 }

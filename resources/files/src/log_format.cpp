@@ -209,7 +209,8 @@ bool says_synced_beyond(std::string_view tail, std::uint64_t offset) {
     constexpr std::size_t longest_mark = 40;
     for (auto at = tail.find(mark); at != npos; at = tail.find(mark, at + 1)) {
         if (const auto line = first_line(tail.substr(at, longest_mark));
-            line && to_number<std::uint64_t>(line->substr(mark.size())).value_or(0) > offset) {
+            line && line->starts_with(mark) &&
+            to_number<std::uint64_t>(line->substr(mark.size())).value_or(0) > offset) {
             return true;
         }
     }

@@ -64,7 +64,7 @@ struct Record {
     std::uint64_t number = 0;
     std::optional<PreparedBranch> label{};
     std::optional<Decision> decision{};
-    /// Takes and drops, the deepest first; then puts, each folder before what is in it.
+    /// Takes and drops, each folder after what is in it; then puts, each folder before.
     std::vector<Change> changes{};
     /// What a prepared branch read. A listing ends in a slash.
     std::vector<std::string> reads{};

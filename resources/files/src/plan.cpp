@@ -30,8 +30,12 @@ Plan::Plan(const Site& site, Staging& staging, View& view)
     : site_(site), staging_(staging), view_(view), stage_(site.disk.status(site.stage)) {
     find_moves(view.top());
     plan_folder(view.top(), "/", std::nullopt);
-    std::ranges::stable_sort(steps_, std::greater{}, [](const Step& step) {
-        return step.type == Type::put ? 0 : step.path.size();
+    // A folder is taken after what is in it, and put before.
+    std::ranges::sort(steps_, [](const Step& one, const Step& other) {
+        if ((one.type == Type::put) != (other.type == Type::put)) {
+            return other.type == Type::put;
+        }
+        return one.type == Type::put ? one.path < other.path : one.path > other.path;
     });
     for (const auto& step : steps_) {
         view.footprint().add_written(site.stored(step.path));

@@ -134,6 +134,10 @@ public:
     void sync() override {
         require("sync", path_, [&] { return ::fsync(descriptor_); });
     }
+    /// Some file systems have no way to sync a folder.
+    void sync_entries() {
+        require("sync", path_, [&] { return ::fsync(descriptor_); }, EINVAL);
+    }
     void sync_data() override {
         require("sync", path_, [&] { return ::fdatasync(descriptor_); });
     }
@@ -158,6 +162,8 @@ void copy_extended_attributes(const char* from, const std::string& to) {
     const std::string names = fetch([&](char* out, std::size_t size) {
                                   return ::llistxattr(from, out, size);
                               }).value_or("");
+    // What it has inherited from the staging folder could let more users in.
+    ::lremovexattr(to.c_str(), "system.posix_acl_access");
     for (std::size_t at = 0; at < names.size(); at = names.find('\0', at) + 1) {
         const char* name = &names[at];
         const auto value =
@@ -293,7 +299,9 @@ public:
     void sync_folder(const std::string& folder) override {
         PosixFile file(folder);
         if (file.open(O_RDONLY | O_DIRECTORY)) {
-            file.sync();
+            file.sync_entries();
+        } else if (errno == EACCES) {
+            ::sync();  // Someone has closed the folder since the commit.
         } else if (errno != ENOENT && errno != ENOTDIR) {
             fail("sync", folder, errno);
         }

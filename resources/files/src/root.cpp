@@ -51,6 +51,7 @@ RootLock::Guard Root::lock(Wait& wait) {
     }
     if (!is_open()) {
         create_state();  // Backups and version control drop an empty staging folder.
+        log_.sync();     // Whoever made the log may have died before its name was durable.
         opened_identity_ = log_.identity().value().value;
     }
     return guard;

@@ -49,18 +49,18 @@ public:
         explicit Access(BranchRef<detail::files::FileBranch> branch) : branch_(std::move(branch)) {}
 
         /// The file's bytes, or nothing if it is missing.
-        [[nodiscard]] std::optional<std::string> read(const Path& path) const;
+        std::optional<std::string> read(const Path& path) const;
         /// Calls `consume` with a stream of the file's bytes, or returns false if it is missing.
         bool read(const Path& path, const std::function<void(std::istream&)>& consume) const;
         /// Takes any Unicode encoding, and comments. Otherwise names the file, line and cause.
-        [[nodiscard]] std::optional<nlohmann::json> read_json(const Path& path) const;
+        std::optional<nlohmann::json> read_json(const Path& path) const;
 
-        [[nodiscard]] bool exists(const Path& path) const;
-        [[nodiscard]] bool is_directory(const Path& path) const;
+        bool exists(const Path& path) const;
+        bool is_directory(const Path& path) const;
         /// The file's size in bytes, or nothing if it is missing.
-        [[nodiscard]] std::optional<std::uint64_t> size(const Path& path) const;
+        std::optional<std::uint64_t> size(const Path& path) const;
         /// The names in a folder, sorted by their bytes. None if the folder is missing.
-        [[nodiscard]] std::vector<Path> list(const Path& folder = {}) const;
+        std::vector<Path> list(const Path& folder = {}) const;
 
         /// Creates or replaces a file. A replaced file keeps its mode, its owner where that is
         /// allowed, and the symbolic links to it; its other hard links keep the old bytes.
