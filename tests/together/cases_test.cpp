@@ -9,6 +9,7 @@
 #include <jtx/redis.hpp>
 #include <jtx/sqlite.hpp>
 
+#include "crash_points.hpp"
 #include "sites.hpp"
 #include "support/fake_resource.hpp"
 
@@ -173,14 +174,9 @@ TEST_F(Together, RedisThatComesBackEmptyIsAnUnknownOutcome) {
 }
 
 TEST_F(Together, ASecondDatabaseThatFailsToCommitIsAPartialCommit) {
-    const auto second =
-        shop.manager.add<Sqlite>("second", {.path = folder / "second.db",
-                                            .lock_timeout = 50ms,
-                                            .journal_mode = Sqlite::JournalMode::rollback});
+    const auto second = shop.manager.add<Sqlite>("second", {.path = folder / "second.db"});
     shop.manager.run([&](Transaction& tx) { tx.use(second).execute("CREATE TABLE t(x)"); });
-    // In this journal mode a reader holds up a commit.
-    SQLite::Database reader((folder / "second.db").string());
-    shop.when(EventKind::commit, "db", [&] { reader.exec("BEGIN; SELECT * FROM t"); });
+    shop.when(EventKind::commit, "db", [] { fail_at_point(1, ENOSPC); });
     const auto error = thrown_by<PartialCommit>([&] {
         shop.manager.run({.attempts = 3}, [&](Transaction& tx) {
             tx.use(second).execute("INSERT INTO t VALUES (1)");
@@ -291,7 +287,8 @@ TEST_F(Together, AProgramThatNeverCallsRecoverConverges) {
     shop.order();
     die_when(EventKind::prepare, "queue");
     auto restarted = open();
-    restarted.order();
+    // It meets the dead one's file while it holds the lock that asking about it takes.
+    restarted.manager.run({.attempts = 2}, [&](Transaction& tx) { restarted.write_order(tx); });
     expect_orders(restarted, 3);
 }
 

@@ -4,7 +4,7 @@
 #include <cerrno>
 
 #include <dlfcn.h>
-#include <sys/types.h>
+#include <sys/socket.h>
 
 #include "support/child_process.hpp"
 
@@ -12,7 +12,7 @@ namespace jtx::test {
 namespace {
 
 std::atomic<int> points_left{0};
-std::atomic<bool> failing{false};
+std::atomic<int> failure{0};  // an errno, or 0 for a crash
 
 bool reached() {
     return points_left > 0 && --points_left == 0;
@@ -22,10 +22,10 @@ bool reached() {
 template <class Result, class... Args>
 Result pass(const char* name, Args... args) {
     if (reached()) {
-        if (!failing) {
+        if (failure == 0) {
             crash();
         }
-        errno = EIO;
+        errno = failure;
         return -1;
     }
     return reinterpret_cast<Result (*)(Args...)>(dlsym(RTLD_NEXT, name))(args...);
@@ -34,21 +34,17 @@ Result pass(const char* name, Args... args) {
 }  // namespace
 
 void crash_at_point(int count) {
-    failing = false;
+    failure = 0;
     points_left = count;
 }
 
-void fail_at_point(int count) {
-    failing = true;
+void fail_at_point(int count, int error) {
+    failure = error;
     points_left = count;
-}
-
-void disarm_points() {
-    points_left = 0;
 }
 
 void pass_event_point(const Event& /*event*/) {
-    if (!failing && reached()) {
+    if (failure == 0 && reached()) {
         crash();
     }
 }
@@ -92,5 +88,10 @@ ssize_t point_pwrite64(int file, const void* bytes, size_t size, off_t offset) {
 }
 
 ssize_t point_send(int socket, const void* bytes, size_t size, int flags) {
-    return pass<ssize_t>("send", socket, bytes, size, flags);
+    const auto sent = pass<ssize_t>("send", socket, bytes, size, flags);
+    // A socket that fails is dead, and libpq counts on that.
+    if (sent < 0 && errno == EIO) {
+        shutdown(socket, SHUT_RDWR);
+    }
+    return sent;
 }

@@ -9,10 +9,8 @@ namespace jtx::test {
 
 /// Kills this process at the `count`th crash point from now.
 void crash_at_point(int count);
-/// Makes the `count`th such system call from now fail with EIO instead.
-void fail_at_point(int count);
-/// Passes no more points.
-void disarm_points();
+/// Makes the `count`th such system call from now fail with that errno instead.
+void fail_at_point(int count, int error);
 
 /// The observer that makes jtx's steps crash points.
 void pass_event_point(const Event& event);

@@ -285,7 +285,7 @@ TEST(Property, RandomProgramsAgreeWithAModel) {
                 mix.open({.on_error = [](const Error&) {}, .observer = pass_event_point});
             Program program(mix, *manager, state, allowed, program_seed);
             program.expects_io_error = fault == 1;
-            fault == 1 ? fail_at_point(point / 2 + 1) : crash_at_point(fault == 2 ? point : 0);
+            fault == 1 ? fail_at_point(point / 2 + 1, EIO) : crash_at_point(fault == 2 ? point : 0);
             for (int block = 0; block < 25 && !HasFailure(); ++block) {
                 program.run_block(nullptr, 0);
             }
