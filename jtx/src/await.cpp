@@ -13,33 +13,45 @@ using Kind = Ruling::Kind;
 // A live owner finishes its branch well within this, so asking is rare.
 constexpr auto owner_grace = 10ms;
 constexpr auto postponed_limit = 5s;
+constexpr auto clearing_limit = 250ms;
+
+// The owner seems dead, so its other branches and its record are left as well.
+void clear_up_after(Engine& engine, const Holder& holder, const Ruling& ruling, Deadline deadline) {
+    bool in_order = true;
+    for (auto* slot : engine.slots()) {
+        const bool may_hold = ruling.kind == Kind::commit
+                                  ? slot->may_hold(ruling.decision) && in_order &&
+                                        slot->traits.stage >= holder.slot->traits.stage
+                                  : slot->traits.prepares;
+        try {
+            if (may_hold && slot != holder.slot) {
+                finish_branch(engine, *slot, holder.label.transaction, ruling.verdict(),
+                              std::min(after(clearing_limit), deadline));
+            }
+        } catch (...) {
+            in_order = false;
+        }
+        if (slot == ruling.decider || slot == holder.slot || !in_order) {
+            schedule_recovery(engine, *slot);
+        }
+    }
+}
 
 void apply(Engine& engine, const Holder& holder, const Ruling& ruling, Deadline deadline) {
     const auto transaction = holder.label.transaction;
-    const auto verdict = ruling.kind == Kind::commit ? Verdict::commit : Verdict::roll_back;
-    const auto slots = engine.slots();
-    for (auto* earlier : slots) {
-        if (verdict != Verdict::commit || earlier->traits.stage >= holder.slot->traits.stage) {
+    for (auto* earlier : engine.slots()) {
+        if (ruling.kind != Kind::commit || earlier->traits.stage >= holder.slot->traits.stage) {
             break;
         }
         if (earlier == ruling.decider && ruling.lock_holder == nullptr) {
             earlier->resource->repair(deadline);
         } else if (ruling.decision.branches.size() > 1 && earlier->may_hold(ruling.decision)) {
-            finish_branch(engine, *earlier, transaction, verdict, deadline);
+            finish_branch(engine, *earlier, transaction, Verdict::commit, deadline);
         }
     }
-    if (finish_branch(engine, *holder.slot, transaction, verdict, deadline)) {
-        // The owner seems dead: its other branches and its record are left as well.
-        for (auto* slot : slots) {
-            if (slot->used || slot == ruling.decider) {
-                schedule_recovery(engine, *slot);
-            }
-        }
+    if (finish_branch(engine, *holder.slot, transaction, ruling.verdict(), deadline)) {
+        clear_up_after(engine, holder, ruling, deadline);
     }
-}
-
-bool is_final(const Ruling& ruling) noexcept {
-    return ruling.kind == Kind::commit || ruling.kind == Kind::roll_back;
 }
 
 [[noreturn]] void give_way(Enlistment& self, const Holder& holder, const Ruling& ruling,
@@ -80,7 +92,7 @@ void await(Enlistment& self, const PreparedBranch& label, std::string_view what,
     if (ruling.kind == Kind::own_lock) {
         give_way(self, holder, ruling, held);
     }
-    if (is_final(ruling)) {
+    if (ruling.is_final()) {
         try {
             apply(engine, holder, ruling, self.deadline());
             // A branch that outlives its finish must not keep the caller spinning.
@@ -114,7 +126,7 @@ void settle_postponed(Unit& unit) noexcept {
     auto& engine = unit.engine();
     const auto deadline = std::min(after(postponed_limit), unit.deadline);
     try {
-        if (const auto ruling = Deciders(engine).ask(holder->label, deadline); is_final(ruling)) {
+        if (const auto ruling = Deciders(engine).ask(holder->label, deadline); ruling.is_final()) {
             apply(engine, *holder, ruling, deadline);
         }
     } catch (...) {

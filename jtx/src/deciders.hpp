@@ -22,6 +22,14 @@ struct Ruling {
         own_lock,     ///< There is no record, and this thread holds the lock that asking takes.
     };
 
+    [[nodiscard]] bool is_final() const noexcept {
+        return kind == Kind::commit || kind == Kind::roll_back;
+    }
+    /// Of a final ruling.
+    [[nodiscard]] Verdict verdict() const noexcept {
+        return kind == Kind::commit ? Verdict::commit : Verdict::roll_back;
+    }
+
     Kind kind;
     std::string reason{};
     /// With `commit`.

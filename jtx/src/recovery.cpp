@@ -97,8 +97,8 @@ const Recovery::Source* Recovery::unread_before(const Slot& slot, const Ruling& 
 }
 
 void Recovery::settle(const std::vector<Holder>& branches, const Ruling& ruling) {
-    const bool decided = ruling.kind == Kind::commit || ruling.kind == Kind::roll_back;
-    const auto verdict = ruling.kind == Kind::commit ? Verdict::commit : Verdict::roll_back;
+    const bool decided = ruling.is_final();
+    const auto verdict = ruling.verdict();
     const Slot* blocker = nullptr;
     for (const auto& holder : branches) {
         auto line = describe(holder, ruling.reason);

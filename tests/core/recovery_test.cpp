@@ -162,10 +162,10 @@ TEST_F(Recovery, TheHolderOfTheDecidersLockGivesWayToAnUndecidedBranch) {
         EXPECT_THROW(manager.run({.propagation = Propagation::requires_new},
                                  [&](Transaction& tx) { tx.use(queue).set("a"); }),
                      SelfDeadlock);
-        leave_prepared(false);
     });
     leave_prepared(false);
     EXPECT_THROW(manager.run(block), Conflict);
+    EXPECT_THAT(docs_store.prepared, IsEmpty());
     manager.run(block);
     EXPECT_EQ(queue_store.data["a"], "1");
 }
