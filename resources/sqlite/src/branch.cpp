@@ -80,6 +80,21 @@ void SqliteBranch::run_checked(const Statement& statement, Run&& run) {
         [&](Wait& wait) { connection().guard().waiter().in_turn(wait, [&] { as_commit(run); }); });
 }
 
+// The gate and the connection go back at once, also after a failure: asking needs the gate.
+template <class End>
+void SqliteBranch::end_with(End&& end) {
+    try {
+        auto& held = connection();
+        const Guard::Call call(held.guard(), Caller::jtx);
+        end_statements(Statements::all);
+        end(held);
+    } catch (...) {
+        give_back();
+        throw;
+    }
+    give_back();
+}
+
 void SqliteBranch::note_write(const Statement& statement) {
     if (!context_.may_write()) {
         throw write_refused();
@@ -331,37 +346,22 @@ void SqliteBranch::check(NextStep next) {
 }
 
 void SqliteBranch::commit() {
-    try {
-        auto& held = connection();
-        const Guard::Call call(held.guard(), Caller::jtx);
-        end_statements(Statements::all);
+    end_with([&](Connection& held) {
         as_commit([&] { held.run(Control::commit); });
         if (claimed_) {
             held.harden_commit();
         }
-    } catch (...) {
-        give_back();
-        throw;
-    }
-    give_back();
+    });
 }
 
 void SqliteBranch::rollback() {
-    if (!lease_) {
-        return;
+    if (lease_) {
+        end_with([](Connection& held) {
+            if (held.in_transaction()) {
+                held.run(Control::rollback);
+            }
+        });
     }
-    try {
-        auto& held = connection();
-        const Guard::Call call(held.guard(), Caller::jtx);
-        end_statements(Statements::all);
-        if (held.in_transaction()) {
-            held.run(Control::rollback);
-        }
-    } catch (...) {
-        give_back();
-        throw;
-    }
-    give_back();
 }
 
 void SqliteBranch::control_savepoint(Control control) {

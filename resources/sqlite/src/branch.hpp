@@ -56,6 +56,8 @@ private:
     void run_checked(const Statement& statement, Run&& run);
     template <class Write>
     void write_alone(Write&& write);
+    template <class End>
+    void end_with(End&& end);
     void note_write(const Statement& statement);
     void run_script_atomically(std::shared_ptr<Statement> first, std::string_view rest);
     void end_statements(Statements which) noexcept;

@@ -182,6 +182,7 @@ std::shared_ptr<Statement> Connection::prepare_first(std::string_view& sql) {
     const char* rest = nullptr;
     if (!sql.empty()) {
         const int size = static_cast<int>(sql.size());
+        // NOLINTNEXTLINE(bugprone-suspicious-stringview-data-usage): the size goes with it.
         const int result = sqlite3_prepare_v2(get(), sql.data(), size, &handle, &rest);
         if (result != SQLITE_OK) {
             fail(result);

@@ -50,7 +50,7 @@ public:
         bool create = true;
         /// How many prepared statements each connection keeps.
         std::size_t statement_cache_size = 64;
-        /// Runs on each new connection of the pool, after the settings above, on any thread.
+        /// Runs on each new connection but recovery's, after the settings above, on any thread.
         std::function<void(SQLite::Database&)> on_connect{};
     };
 
