@@ -93,6 +93,10 @@ struct Scenario {
     std::string name;
     DiskImage (*start)();
     std::vector<Work> transactions;
+
+    friend std::ostream& operator<<(std::ostream& out, const Scenario& scenario) {
+        return out << scenario.name;
+    }
 };
 
 void rearrange(const Docs& docs) {
@@ -202,8 +206,8 @@ protected:
     }
 
     /// Recovers to the state after `at_least` commits, or `at_most`.
-    void expect_recovery(SimulatedDisk& disk, std::size_t at_least, std::size_t at_most) const {
-        TwoRoots program(disk);
+    void expect_recovery(TwoRoots& program, const SimulatedDisk& disk, std::size_t at_least,
+                         std::size_t at_most) const {
         const auto report = program.manager.recover();
         EXPECT_THAT(program.errors, IsEmpty());
         EXPECT_THAT(report.in_doubt, IsEmpty());
@@ -218,7 +222,8 @@ protected:
             SCOPED_TRACE("power loss " + std::to_string(++seed));
             SimulatedDisk disk(image.after_power_loss(names, bytes, seed));
             expect_nothing_torn(disk.image);
-            expect_recovery(disk, at_least, at_most);
+            TwoRoots program(disk);
+            expect_recovery(program, disk, at_least, at_most);
         }
     }
 
@@ -237,10 +242,18 @@ TEST_P(Scenarios, SurviveAPowerLossAtEveryOperation) {
     }
 }
 
-// What recovery has shown stays, even if it was not yet durable when its owner was killed.
+// Recovery meets records that were not yet durable when their owner was killed.
 TEST_P(Scenarios, SurviveAKillAndThenAPowerLossDuringRecovery) {
     for (const Moment& moment : moments) {
-        SimulatedDisk disk(moment.image);
+        SimulatedDisk disk(start);
+        TwoRoots survivor(disk);
+        // It has had the roots open all along, if they were there.
+        if (start.find("/data") != 0) {
+            auto tx = survivor.manager.request();
+            tx.use(survivor.a).write("rolled back", "");
+            tx.use(survivor.b).write("rolled back", "");
+        }
+        disk.image = moment.image;
         disk.before = [&](std::string_view operation, const std::string&) {
             if (changes_the_disk(operation)) {
                 expect_survival(disk.image, moment.acknowledged, moment.acknowledged + 1,
@@ -248,7 +261,7 @@ TEST_P(Scenarios, SurviveAKillAndThenAPowerLossDuringRecovery) {
             }
             return 0;
         };
-        expect_recovery(disk, moment.acknowledged, moment.acknowledged + 1);
+        expect_recovery(survivor, disk, moment.acknowledged, moment.acknowledged + 1);
         ASSERT_FALSE(HasFailure());
     }
 }

@@ -302,7 +302,7 @@ std::uint64_t View::count(const Node& node) {
 }
 
 /// Links `node` into the tree, through the folders above it, which are made if they are missing.
-void View::set(const Place& place, std::shared_ptr<Node> node) {
+void View::set(const Place& place, const std::shared_ptr<Node>& node) {
     std::shared_ptr<Node> folder = place.steps.front().node;
     for (auto step = place.steps.begin() + 1; step != place.steps.end(); ++step) {
         const auto linked = folder->children.find(step->name);

@@ -117,7 +117,7 @@ private:
     void walk(Place& place, std::string_view path, LastLink last, bool from_user, int& links);
     void check_movable(const Place& place) const;
     std::uint64_t count(const Node& node);
-    void set(const Place& place, std::shared_ptr<Node> node);
+    void set(const Place& place, const std::shared_ptr<Node>& node);
 
     const Site& site_;
     const Staging& staging_;
