@@ -270,8 +270,14 @@ TEST_F(Prepared, IsLeftToAUserWhoMayApplyAllOfIt) {
     server.command({"ACL", "SETUSER", "ann", "on", ">pw", "~*", "+@all", "-incrby"});
     EXPECT_EQ(open(server.url() + "?user=ann&password=pw").manager.recover().in_doubt.size(), 1);
     EXPECT_THAT(server.list("jobs"), IsEmpty());
-    open().manager.recover();
-    expect_settled(1);
+
+    // No more than the manual asks for.
+    server.command({"ACL", "SETUSER", "ann", "-@all", "+rpush", "+incrby", "+@scripting",
+                    "+@connection", "+type", "+get", "+@hash", "+@list"});
+    auto shop = open(server.url() + "?user=ann&password=pw");
+    shop.manager.recover();
+    shop.order();
+    expect_settled(2);
 }
 
 TEST_F(Prepared, LostMessagesNeverLoseOrDoubleAWrite) {
@@ -357,6 +363,41 @@ TEST_F(Prepared, ManyThreadsPushToOneKeyWithoutAnError) {
     expect_settled(480);
     EXPECT_THAT(shop.reports(), IsEmpty());
     EXPECT_EQ(server.integer({"EXISTS", "jtx:endings"}), 0);
+}
+
+/// Runs a file of commands, one a line, whose words have %xx for awkward bytes.
+void load(const RedisServer& server, const fs::path& path) {
+    std::istringstream lines(read_file(path).value());
+    for (std::string line; std::getline(lines, line);) {
+        std::vector<std::string> command;
+        std::istringstream words(line);
+        for (std::string word; words >> word; command.push_back(word)) {
+            for (auto at = word.find('%'); at != std::string::npos; at = word.find('%', at + 1)) {
+                word.replace(at, 3, 1,
+                             static_cast<char>(std::stoi(word.substr(at + 1, 2), {}, 16)));
+            }
+        }
+        server.command(command);
+    }
+}
+
+// The fixture is a server's data as a crash left it, just after the decision.
+TEST_F(Prepared, TheFirstStoredFormatIsStillRecovered) {
+    load(server, JTX_REDIS_FIXTURES "/format-1.txt");
+    const auto in_doubt = program.manager.in_doubt();
+    ASSERT_EQ(in_doubt.size(), 1);
+    EXPECT_EQ(in_doubt[0].node, "shop-1");
+    Program hasty({.url = server.url(), .lock_timeout = 50ms});
+    EXPECT_THROW(hasty.run([](const auto& redis) { redis.get("limit"); }), InDoubt);
+
+    const auto report = program.manager.resolve(in_doubt[0].transaction.value(), Verdict::commit);
+    EXPECT_EQ(report.committed.size(), 1);
+    EXPECT_THAT(server.list("jobs"), ElementsAre("second"));
+    EXPECT_EQ(server.get("count"), "42");
+    EXPECT_EQ(server.get("bytes"), "\0\xff\n"s);
+    EXPECT_GT(server.integer({"TTL", "bytes"}), 0);
+    EXPECT_EQ(server.text({"HGET", "order", "item"}), "book");
+    EXPECT_EQ(server.integer({"HLEN", "jtx:state"}), 2);
 }
 
 TEST_F(Prepared, ANewerFormatIsRefusedAndLeftUntouched) {

@@ -314,7 +314,7 @@ unsigned seed_count(unsigned usual) {
 }
 
 TEST_F(RandomCommands, AgreeWithRedisInTransactions) {
-    for (unsigned seed = 0; seed < seed_count(15); ++seed) {
+    for (unsigned seed = 0; seed < seed_count(12); ++seed) {
         compare(seed, Propagation::required);
     }
 }

@@ -12,7 +12,7 @@
 
 #include "url.hpp"
 
-struct redisContext;
+struct redisContext;  // NOLINT(readability-identifier-naming): hiredis's name
 
 namespace jtx::detail::redis {
 
