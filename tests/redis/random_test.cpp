@@ -108,7 +108,7 @@ struct Step {
     std::function<std::optional<Words>(const Redis::Access&)> through_jtx;
 
     template <class Call>
-    Step(Words words, Call call) : command(std::move(words)) {
+    Step(Words words, const Call& call) : command(std::move(words)) {
         through_jtx = [call](const Redis::Access& redis) -> std::optional<Words> {
             if constexpr (std::is_void_v<decltype(call(redis))>) {
                 call(redis);
