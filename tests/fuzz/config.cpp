@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <string_view>
 
-#include "../../resources/config/src/document.hpp"
+#include "resources/config/src/document.hpp"
 
 // NOLINTNEXTLINE(readability-identifier-naming): libFuzzer's name
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {

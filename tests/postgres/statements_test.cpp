@@ -2,6 +2,7 @@
 #include <cstdint>
 #include <limits>
 #include <optional>
+#include <sstream>
 #include <string>
 #include <tuple>
 #include <vector>
@@ -153,6 +154,24 @@ TEST_F(Statements, PreparedOnesAreBoundedAndSurviveChangesOfTheSchema) {
         }
         EXPECT_LE(sql.query_value<int>("SELECT count(*) FROM pg_prepared_statements"), 256);
     });
+}
+
+TEST_F(Statements, OneInsertTakesThreeRoundTrips) {
+    // This logs a line for each statement that is parsed, bound or run.
+    pg = manager.add<Postgres>(
+        "logged", {.url = server.url() + " options='-c log_min_duration_statement=0'"});
+    insert(1);
+    const auto start = server.log().size();
+    insert(2);
+    std::vector<std::string> lines;
+    std::istringstream log(server.log().substr(start));
+    for (std::string line; std::getline(log, line);) {
+        if (line.find("LOG:") != std::string::npos) {
+            lines.push_back(line);
+        }
+    }
+    EXPECT_THAT(lines, testing::ElementsAre(HasSubstr("BEGIN"), HasSubstr("bind"),
+                                            HasSubstr("execute"), HasSubstr("COMMIT")));
 }
 
 TEST_F(Statements, TheNextBorrowerFindsNothingOfTheLast) {

@@ -51,6 +51,7 @@ public:
     void crash();
     /// Crashes the server if it runs, starts it, and waits until it takes connections.
     void restart();
+    [[nodiscard]] std::string log() const { return read_file(folder_ / "log").value_or(""); }
     [[nodiscard]] int pid() const { return process_.value().pid(); }
 
 private:
