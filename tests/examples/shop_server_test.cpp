@@ -1,6 +1,7 @@
 #include <atomic>
 #include <chrono>
 #include <csignal>
+#include <cstdlib>
 #include <filesystem>
 #include <mutex>
 #include <optional>
@@ -40,6 +41,12 @@ class ShopServer : public testing::TestWithParam<bool> {
 protected:
     ShopServer() {
         std::signal(SIGPIPE, SIG_IGN);
+        // httplib's library is not instrumented, so ThreadSanitizer misses the guard of a static
+        // table in it, and takes the server's look-ups in that table for races.
+        const char* options = std::getenv("TSAN_OPTIONS");
+        ::setenv("TSAN_OPTIONS",
+                 (std::string(options != nullptr ? options : "") + " intercept_memcmp=0").c_str(),
+                 1);
         if (GetParam()) {
             redis.emplace();
         }
