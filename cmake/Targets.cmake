@@ -11,6 +11,15 @@ function(jtx_set_warnings target)
   endif()
 endfunction()
 
+# Compiles a target's sources as one file, which reads the system's headers once and lets small
+# functions inline. CMAKE_UNITY_BUILD=OFF compiles them one by one.
+function(jtx_compile_as_one target)
+  if(NOT DEFINED CMAKE_UNITY_BUILD)
+    set_target_properties(${target} PROPERTIES UNITY_BUILD ON)
+  endif()
+  set_target_properties(${target} PROPERTIES UNITY_BUILD_BATCH_SIZE 0)
+endfunction()
+
 # Defines jtx::<name> from the given sources and the calling folder's include/.
 function(jtx_add_library name)
   add_library(jtx_${name} ${ARGN})
@@ -29,6 +38,7 @@ function(jtx_add_library name)
     target_compile_options(jtx_${name} PRIVATE -fno-semantic-interposition)
   endif()
   jtx_set_warnings(jtx_${name})
+  jtx_compile_as_one(jtx_${name})
   if(JTX_INSTALL)
     install(TARGETS jtx_${name} EXPORT jtx-${name})
     install(EXPORT jtx-${name} NAMESPACE jtx:: DESTINATION "${CMAKE_INSTALL_LIBDIR}/cmake/jtx")

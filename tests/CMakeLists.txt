@@ -14,6 +14,7 @@ target_include_directories(jtx_test_support PUBLIC "${CMAKE_CURRENT_SOURCE_DIR}"
 target_link_libraries(jtx_test_support PUBLIC jtx::core GTest::gmock GTest::gtest)
 target_compile_options(jtx_test_support PUBLIC -O0)
 jtx_set_warnings(jtx_test_support)
+jtx_compile_as_one(jtx_test_support)
 
 # jtx_add_test(<name> SOURCES ... LIBRARIES ...) builds <name>_test, and registers each of its
 # tests as <name>.<Suite>.<Test>.
@@ -21,7 +22,7 @@ function(jtx_add_test name)
   cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "SOURCES;LIBRARIES")
   add_executable(${name}_test ${arg_SOURCES})
   target_link_libraries(${name}_test PRIVATE jtx_test_support ${arg_LIBRARIES} GTest::gmock_main)
-  target_precompile_headers(${name}_test PRIVATE <gmock/gmock.h> <filesystem> <thread>)
+  jtx_compile_as_one(${name}_test)
   jtx_set_warnings(${name}_test)
   gtest_discover_tests(${name}_test TEST_PREFIX "${name}." DISCOVERY_MODE PRE_TEST
                        DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES PROPERTIES TIMEOUT 600)

@@ -8,6 +8,7 @@ jtx_find_dependencies(config)
 add_executable(jtxctl main.cpp report.cpp)
 target_link_libraries(jtxctl PRIVATE jtx::config CLI11::CLI11 nlohmann_json::nlohmann_json)
 jtx_set_warnings(jtxctl)
+jtx_compile_as_one(jtxctl)
 
 if(JTX_INSTALL)
   file(RELATIVE_PATH jtx_bin_to_lib "${CMAKE_INSTALL_FULL_BINDIR}" "${CMAKE_INSTALL_FULL_LIBDIR}")

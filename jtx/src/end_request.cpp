@@ -21,7 +21,8 @@ void conclude(Unit& unit, Turn turn, const Outcome& outcome) noexcept {
         unit.emit(outcome.status == Status::rolled_back ? EventKind::rollback : EventKind::commit,
                   unit.started, {}, to_string(outcome.status));
     }
-    const auto hooks = std::exchange(unit.hooks, {});
+    const auto hooks =
+        unit.hooks.count() > 0 ? std::optional(std::exchange(unit.hooks, {})) : std::nullopt;
     const auto warnings = std::exchange(unit.warnings, {});
     const bool has_values = !unit.values.empty();
     unit.end();
@@ -31,8 +32,8 @@ void conclude(Unit& unit, Turn turn, const Outcome& outcome) noexcept {
     for (const auto& warning : warnings) {
         engine.report(warning);
     }
-    if (hooks.size() > 0) {
-        hooks.run_after(outcome, [&](const std::exception_ptr& cause) {
+    if (hooks) {
+        hooks->run_after(outcome, [&](const std::exception_ptr& cause) {
             engine.report(
                 located(Error("a hook threw after the transaction had ended as " +
                                   std::string(to_string(outcome.status)) + ": " + message_of(cause),

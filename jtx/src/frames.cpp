@@ -38,9 +38,14 @@ struct ThreadEnd {
 
 template <class Matches>
 Frame* find_innermost(const Matches& matches) noexcept {
-    auto& frames = thread_frames();
-    const auto found = std::find_if(frames.rbegin(), frames.rend(), matches);
-    return found != frames.rend() ? &*found : nullptr;
+    if (auto* own = stack) {
+        for (auto frame = own->frames.rbegin(); frame != own->frames.rend(); ++frame) {
+            if (matches(*frame)) {
+                return &*frame;
+            }
+        }
+    }
+    return nullptr;
 }
 
 bool brings_its_unit(Role role) noexcept {

@@ -5,42 +5,47 @@
 
 namespace jtx::detail {
 
+std::list<Hooks::Hook>& Hooks::list_for(Kind kind) noexcept {
+    if (kind == Kind::before_commit) {
+        return before_;
+    }
+    return kind == Kind::interposed_before ? interposed_before_ : after_;
+}
+
 void Hooks::add(Kind kind, std::function<void()> hook) {
     if (hook) {
-        hooks_.push_back({kind, std::move(hook), nullptr});
+        list_for(kind).push_back({kind, count_++, std::move(hook), nullptr});
     }
 }
 
 void Hooks::add(Kind kind, std::function<void(const Outcome&)> hook) {
     if (hook) {
-        hooks_.push_back({kind, nullptr, std::move(hook)});
+        list_for(kind).push_back({kind, count_++, nullptr, std::move(hook)});
     }
 }
 
-void Hooks::truncate(std::size_t count) noexcept {
-    while (hooks_.size() > count) {
-        hooks_.pop_back();
-    }
-}
-
-std::function<void()> Hooks::take(Kind kind, std::size_t& next) {
-    while (next < hooks_.size()) {
-        if (auto& hook = hooks_[next++]; hook.kind == kind) {
-            return std::exchange(hook.plain, nullptr);
+void Hooks::drop_since(std::size_t earlier_count) noexcept {
+    for (auto* hooks : {&before_, &interposed_before_, &after_}) {
+        while (!hooks->empty() && hooks->back().number >= earlier_count) {
+            hooks->pop_back();
         }
     }
-    return nullptr;
 }
 
 std::function<void()> Hooks::take_before_commit() {
-    auto hook = take(Kind::before_commit, next_ordinary_);
-    return hook ? std::move(hook) : take(Kind::interposed_before, next_interposed_);
+    auto& hooks = before_.empty() ? interposed_before_ : before_;
+    if (hooks.empty()) {
+        return nullptr;
+    }
+    auto hook = std::move(hooks.front().plain);
+    hooks.pop_front();
+    return hook;
 }
 
 void Hooks::run_after(const Outcome& outcome,
                       const std::function<void(const std::exception_ptr&)>& failed) const noexcept {
     const auto run = [&](Kind kind) {
-        for (const auto& hook : hooks_) {
+        for (const auto& hook : after_) {
             try {
                 if (hook.kind == kind) {
                     hook.plain ? hook.plain() : hook.with_outcome(outcome);

@@ -2,13 +2,13 @@
 
 #include <exception>
 #include <functional>
-#include <vector>
+#include <list>
 
 #include <jtx/outcome.hpp>
 
 namespace jtx::detail {
 
-/// A transaction's hooks, in the order of their adding.
+/// A transaction's hooks. Those of one kind run in the order of their adding.
 class Hooks {
 public:
     enum class Kind {
@@ -23,9 +23,10 @@ public:
     void add(Kind kind, std::function<void()> hook);
     void add(Kind kind, std::function<void(const Outcome&)> hook);
 
-    [[nodiscard]] std::size_t size() const noexcept { return hooks_.size(); }
-    /// Drops all that were added since `size()` was `count`.
-    void truncate(std::size_t count) noexcept;
+    /// How many were ever added.
+    [[nodiscard]] std::size_t count() const noexcept { return count_; }
+    /// Drops all that were added since `count()` was `earlier_count`.
+    void drop_since(std::size_t earlier_count) noexcept;
 
     /// Hands out the next hook to run before the commit: the ordinary ones, then the interposed.
     /// Empty when all have run.
@@ -37,14 +38,16 @@ public:
 private:
     struct Hook {
         Kind kind;
+        std::size_t number;
         std::function<void()> plain;
         std::function<void(const Outcome&)> with_outcome;
     };
-    std::function<void()> take(Kind kind, std::size_t& next);
+    std::list<Hook>& list_for(Kind kind) noexcept;
 
-    std::vector<Hook> hooks_;
-    std::size_t next_ordinary_ = 0;
-    std::size_t next_interposed_ = 0;
+    std::list<Hook> before_;
+    std::list<Hook> interposed_before_;
+    std::list<Hook> after_;
+    std::size_t count_ = 0;
 };
 
 }  // namespace jtx::detail

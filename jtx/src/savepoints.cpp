@@ -43,7 +43,7 @@ std::size_t set_savepoint(Unit& unit) {
     for (const auto& enlistment : unit.enlistments) {
         require_savepoints(unit, enlistment->slot);
     }
-    unit.savepoints.push_back({unit.hooks.size(), unit.engine().stopwatch()});
+    unit.savepoints.push_back({unit.hooks.count(), unit.engine().stopwatch()});
     for (auto next = unit.enlistments.begin(); next != unit.enlistments.end(); ++next) {
         try {
             (*next)->branch->set_savepoint();
@@ -72,7 +72,7 @@ void roll_back_to_savepoint(Unit& unit, std::size_t level) noexcept {
     }
     const auto hooks = unit.savepoints[level - 1].hooks;
     end_savepoint(unit, level, &Branch::roll_back_to_savepoint);
-    unit.hooks.truncate(hooks);
+    unit.hooks.drop_since(hooks);
     if (!unit.marked_for_good()) {
         unit.lift_marks(level);
     }

@@ -4,4 +4,3 @@ jtx_add_test(files
 # The simulated disk stands behind the resource's private interface.
 target_include_directories(files_test PRIVATE "${PROJECT_SOURCE_DIR}/resources/files/src")
 target_compile_definitions(files_test PRIVATE JTX_FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures")
-target_precompile_headers(files_test PRIVATE <nlohmann/json.hpp>)

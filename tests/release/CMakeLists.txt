@@ -3,6 +3,7 @@ add_executable(interface_0_1 interface_0_1/core.cpp interface_0_1/resources.cpp)
 target_link_libraries(interface_0_1 PRIVATE ${jtx_all_targets})
 target_compile_options(interface_0_1 PRIVATE -O0)
 jtx_set_warnings(interface_0_1)
+jtx_compile_as_one(interface_0_1)
 
 jtx_add_test(release SOURCES release_test.cpp LIBRARIES jtx_test_redis jtx_test_postgres)
 add_dependencies(release_test interface_0_1)
