@@ -44,7 +44,7 @@ void apply(Engine& engine, const Holder& holder, const Ruling& ruling, Deadline 
             break;
         }
         if (earlier == ruling.decider && ruling.lock_holder == nullptr) {
-            earlier->resource->repair(deadline);
+            repair(engine, *earlier, deadline);
         } else if (ruling.decision.branches.size() > 1 && earlier->may_hold(ruling.decision)) {
             finish_branch(engine, *earlier, transaction, Verdict::commit, deadline);
         }

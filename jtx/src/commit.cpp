@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "commit_plan.hpp"
+#include "deciders.hpp"
 #include "upkeep.hpp"
 
 namespace jtx::detail {
@@ -216,9 +217,18 @@ private:
     bool ask_decider(bool others_committed) noexcept {
         auto& decider = *plan_.decider;
         decider.branch.reset();
+        // So are the other locks: the decider's next holder may be waiting for one of them.
+        for (const auto& other : unit_.enlistments) {
+            if (other->branch && other->branch->blocks_asking()) {
+                if (!other->prepared) {
+                    other->roll_back();
+                }
+                other->branch.reset();
+            }
+        }
         try {
             if (decider.slot.resource->ask(unit_.id, decider.identity, after(asking_limit))) {
-                decider.slot.resource->repair(after(asking_limit));
+                repair(unit_.engine(), decider.slot, after(asking_limit));
                 decider.end = {BranchState::committed};
                 failure_ = nullptr;
                 return true;
@@ -261,7 +271,7 @@ private:
     void finish_one(Enlistment& enlistment) noexcept {
         const auto started = unit_.engine().stopwatch();
         try {
-            enlistment.end = enlistment.branch->finish(Verdict::commit);
+            enlistment.end = enlistment.finish(Verdict::commit);
             if (!ended_as(enlistment, BranchState::committed)) {
                 fail(nullptr, enlistment.slot.name);
             }

@@ -151,15 +151,10 @@ Enlistment* plan_several_writers(Unit& unit) {
     if (decider == nullptr || direct.size() > 1 || (direct.size() == 1 && direct[0] != decider)) {
         allow_non_atomic(unit, direct, obstacle);
     }
-    if (decider == nullptr) {
-        return nullptr;
+    if (decider != nullptr) {
+        decider->part = Part::decides;
+        identify(*decider);
     }
-    decider->part = Part::commits;
-    if (playing(unit, Part::prepares).empty()) {
-        return nullptr;
-    }
-    decider->part = Part::decides;
-    identify(*decider);
     return decider;
 }
 

@@ -12,6 +12,9 @@ std::optional<Ruling> read_in_place(const Enlistment& own, TransactionId transac
         !own.branch->blocks_asking() || own.slot.resource->stored_identity(deadline) != decider) {
         return std::nullopt;
     }
+    if (own.transaction_id == transaction) {
+        return Ruling{Kind::busy, "this thread is committing it"};  // its claim is no decision yet
+    }
     if (auto decision = own.branch->read_decision(transaction)) {
         return Ruling{Kind::commit, "its decider has the record", std::move(*decision), &own.slot,
                       &own};
@@ -50,7 +53,7 @@ std::optional<Ruling> read_on_this_thread(TransactionId transaction, Identity de
 
 }  // namespace
 
-Deciders::Deciders(const Engine& engine) {
+Deciders::Deciders(const Engine& engine) : engine_(engine) {
     for (auto* slot : engine.slots()) {
         if (slot->traits.keeps_decisions) {
             keepers_.push_back({slot});
@@ -118,7 +121,7 @@ Ruling Deciders::ask_one(TransactionId transaction, Identity identity, Deadline 
     } catch (const Timeout&) {
         return failed(Kind::busy);
     } catch (...) {
-        return failed(Kind::unreachable);
+        return failed(report_if_partial(engine_, slot) ? Kind::busy : Kind::unreachable);
     }
 }
 
@@ -135,6 +138,27 @@ Ruling Deciders::ask(const PreparedBranch& label, Deadline deadline, const Enlis
         }
     }
     return ruling;
+}
+
+bool report_if_partial(const Engine& engine, const Slot* slot) noexcept {
+    try {
+        throw;
+    } catch (const PartialCommit& error) {
+        engine.report(slot != nullptr ? located(error, {.resource = slot->name}) : error);
+        return true;
+    } catch (...) {
+        return false;
+    }
+}
+
+void repair(const Engine& engine, Slot& slot, Deadline deadline) {
+    try {
+        slot.resource->repair(deadline);
+    } catch (...) {
+        if (!report_if_partial(engine, &slot)) {
+            throw;
+        }
+    }
 }
 
 std::optional<BranchEnd> finish_branch(const Engine& engine, Slot& slot, TransactionId transaction,

@@ -64,8 +64,16 @@ private:
     Ruling ask_one(TransactionId transaction, Identity identity, Deadline deadline,
                    const Enlistment* asker);
 
+    const Engine& engine_;
     std::vector<Keeper> keepers_;
 };
+
+/// Call it while handling a resource's exception. A PartialCommit tells, once, of work that the
+/// resource had to leave out: it goes to the error handler, and true is returned.
+bool report_if_partial(const Engine& engine, const Slot* slot) noexcept;
+
+/// Resource::repair, where a PartialCommit is reported instead of thrown.
+void repair(const Engine& engine, Slot& slot, Deadline deadline);
 
 /// Resource::finish, with its event, and a report if the branch did not end as it was told to.
 std::optional<BranchEnd> finish_branch(const Engine& engine, Slot& slot, TransactionId transaction,

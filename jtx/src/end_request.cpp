@@ -222,6 +222,17 @@ void abandon_request(Unit& unit, std::uint64_t request, Role role,
     }
 }
 
+void roll_back_if_dropped(Unit& unit) noexcept {
+    if (!unit.is_dropped(0) || unit.inherited()) {
+        return;
+    }
+    // A commit in progress finds the mark by itself.
+    if (Turn turn(unit.turn); !unit.ended() && !unit.committing && unit.operations == 0) {
+        const auto outcome = roll_back_branches(unit);
+        conclude(unit, std::move(turn), outcome);
+    }
+}
+
 void end_out_of_turn(Unit& unit, std::uint64_t request, Role role, std::string_view why,
                      bool is_misuse) noexcept {
     if (unit.inherited()) {
@@ -233,13 +244,7 @@ void end_out_of_turn(Unit& unit, std::uint64_t request, Role role, std::string_v
         if (role == Role::guest) {
             unit.remove_guest();
         }
-        Turn turn(unit.turn);
-        // A commit in progress finds the mark; a running operation cannot lose its branch.
-        if (role == Role::opener && !unit.committing && unit.operations == 0) {
-            turn.unlock();
-            roll_back_unit(unit);
-        }
-        turn = {};
+        roll_back_if_dropped(unit);
         if (is_misuse) {
             unit.engine().report(located(
                 UsageError("a request ended out of turn, so all rolls back: " + std::string(why)),

@@ -109,7 +109,8 @@ public:
 
     std::atomic<std::size_t> open_transactions{0};
     std::atomic<bool> recovery_due{false};
-    std::atomic<bool> in_upkeep{false};
+    /// While a thread does the upkeep: its process's generation plus 1, which no child inherits.
+    std::atomic<std::uint64_t> upkeeper{0};
 
 private:
     static constexpr std::uint64_t closed_flag = std::uint64_t{1} << 63U;

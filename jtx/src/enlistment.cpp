@@ -1,5 +1,6 @@
 #include "enlistment.hpp"
 
+#include "deciders.hpp"
 #include "frames.hpp"
 #include "unit.hpp"
 #include "upkeep.hpp"
@@ -35,8 +36,16 @@ void Enlistment::begin() {
     unit.emit(EventKind::begin, started, slot.name);
 }
 
+BranchEnd Enlistment::finish(Verdict verdict) {
+    if (branch) {
+        return branch->finish(verdict);
+    }
+    return slot.resource->finish(transaction_id, verdict, no_deadline)
+        .value_or(BranchEnd{state_after(verdict)});
+}
+
 void Enlistment::roll_back() noexcept {
-    if (!branch || end) {
+    if (end || (!branch && !prepared)) {
         return;
     }
     const auto started = unit.engine().stopwatch();
@@ -44,8 +53,7 @@ void Enlistment::roll_back() noexcept {
     try {
         if (!prepared) {
             branch->rollback();
-        } else if (auto ended = branch->finish(Verdict::roll_back);
-                   ended.state != BranchState::unknown) {
+        } else if (auto ended = finish(Verdict::roll_back); ended.state != BranchState::unknown) {
             end = std::move(ended);
         }
     } catch (...) {

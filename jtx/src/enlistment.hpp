@@ -29,6 +29,8 @@ public:
     [[nodiscard]] Place place() const noexcept;
     /// Begins the branch.
     void begin();
+    /// Ends the prepared branch, through its resource if the branch has been let go.
+    BranchEnd finish(Verdict verdict);
     /// Undoes the branch unless it has ended. A failure goes to the unit's warnings.
     void roll_back() noexcept;
 

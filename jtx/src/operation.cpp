@@ -3,6 +3,7 @@
 #include "await.hpp"
 #include "commit.hpp"
 #include "process.hpp"
+#include "requests.hpp"
 #include "savepoints.hpp"
 #include "upkeep.hpp"
 
@@ -139,6 +140,11 @@ void operate(const Link& link, const Operation& operation) {
     }
     auto& enlistment = *link.enlistment;
     auto& unit = enlistment.unit;
+    // The operation's callback may destroy the guard, and the branch must outlast the call.
+    struct Afterwards {
+        Unit& unit;
+        ~Afterwards() { roll_back_if_dropped(unit); }
+    } const afterwards{unit};
     const auto turn = unit.take_turn();
     if (admit(unit, enlistment.slot.name).read_only && operation.writes) {
         unit.fail(ReadOnly("a read-only request tried to write"), enlistment.slot.name);

@@ -20,7 +20,10 @@ void Recovery::attempt(Source& source, const Step& step) {
     try {
         step(*source.slot->resource);
     } catch (...) {
-        if (!source.trouble) {
+        if (report_if_partial(engine_, source.slot)) {
+            report_.failed.push_back(
+                {.resource = source.slot->name, .reason = message_of(std::current_exception())});
+        } else if (!source.trouble) {
             source.trouble = resource_failure({.resource = source.slot->name});
             unfinished_.insert(source.slot);
             report_.in_doubt.push_back(

@@ -28,5 +28,7 @@ void abandon_request(Unit& unit, std::uint64_t request, Role role,
 /// Ends a request that is not this thread's innermost. Its unit can then only roll back.
 void end_out_of_turn(Unit& unit, std::uint64_t request, Role role, std::string_view why,
                      bool is_misuse) noexcept;
+/// Rolls back a unit whose opener was ended out of turn, unless an operation is still running.
+void roll_back_if_dropped(Unit& unit) noexcept;
 
 }  // namespace jtx::detail

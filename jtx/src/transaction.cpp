@@ -38,11 +38,13 @@ Unit& TransactionView::unit() const {
 }
 
 Unit& TransactionView::open_unit() const {
-    if (state_ != State::open) {
-        unit().fail(UsageError(state_ == State::committed ? "the request has already committed"
-                                                          : "the request has already ended"));
+    auto& unit = this->unit();
+    // The opener's before-commit hooks still work through it.
+    const bool in_own_commit = state_ == State::commit_called && request_ == 0 && !unit.ended();
+    if (state_ != State::open && !in_own_commit) {
+        unit.fail(UsageError("the request has already ended"));
     }
-    return unit();
+    return unit;
 }
 
 detail::Link TransactionView::link(detail::SlotRef resource) const {
@@ -138,7 +140,9 @@ Outcome Transaction::commit() {
 
 void Transaction::rollback() {
     refuse_if_managed();
-    if (state_ == State::rolled_back) {
+    const bool commit_failed = state_ == State::commit_called && is_new() && unit_->ended() &&
+                               status() != Status::committed;
+    if (state_ == State::rolled_back || commit_failed) {
         return;
     }
     auto& unit = open_unit();
@@ -168,13 +172,15 @@ Outcome Transaction::complete() {
         unit.fail(UsageError("the transaction has ended"));
     }
     require_turn_to_end(unit, request_, Verdict::commit);
-    // The request stays open meanwhile, for its before-commit hooks.
     const auto keep_alive = unit_;
+    const auto own_mark = managed_ ? detail::OwnMark::rolls_back_quietly : detail::OwnMark::throws;
+    state_ = State::commit_called;
+    if (role_ == detail::Role::opener) {
+        // A hook may destroy or replace this guard, so nothing here touches it again.
+        return commit_request(unit, own_mark);
+    }
     try {
-        auto outcome = commit_request(
-            unit, managed_ ? detail::OwnMark::rolls_back_quietly : detail::OwnMark::throws);
-        state_ = State::committed;
-        return outcome;
+        return commit_request(unit, own_mark);
     } catch (...) {
         state_ = State::rolled_back;
         throw;

@@ -7,15 +7,15 @@
 namespace jtx::detail {
 
 Unit::Unit(std::shared_ptr<Engine> engine, bool is_transactional, Mode& mode, Deadline its_deadline)
-    : transactional(is_transactional),
+    : engine_(std::move(engine)),
+      transactional(is_transactional),
       id(next_transaction_id()),
       isolation(mode.isolation),
       read_only(mode.read_only),
       deadline(its_deadline),
       scope(std::move(mode.scope)),
       name(std::move(mode.name)),
-      started(engine->stopwatch()),
-      engine_(std::move(engine)),
+      started(engine_->stopwatch()),
       status_(is_transactional ? Status::active : Status::no_transaction) {
     engine_->enter();
     if (transactional) {

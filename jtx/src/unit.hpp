@@ -36,6 +36,9 @@ struct Holder {
 
 /// A physical transaction, or a stretch without one: what a group of requests shares.
 class Unit {
+    // First, so that the resources outlive the branches.
+    const std::shared_ptr<Engine> engine_;
+
 public:
     /// Takes the scope and the name out of `mode`. Throws UsageError if the engine is closed.
     Unit(std::shared_ptr<Engine> engine, bool is_transactional, Mode& mode, Deadline its_deadline);
@@ -123,7 +126,6 @@ public:
 private:
     void tell_branches(void (Branch::*change)()) noexcept;
 
-    const std::shared_ptr<Engine> engine_;
     const std::uint64_t generation_ = process_generation();
     std::atomic<Status> status_;
     std::atomic<bool> ended_{false};

@@ -29,7 +29,7 @@ bool has_stray_records(Slot& slot, Deadline deadline) {
 
 // Looks at one resource alone, so that a clean one leads to no contact with any other.
 bool has_leftovers(const Engine& engine, Slot& slot, const Patience& patience) {
-    slot.resource->repair(patience.for_work());
+    repair(engine, slot, patience.for_work());
     return (slot.traits.prepares &&
             !slot.resource->list_prepared(patience.for_brief()).branches.empty()) ||
            (slot.traits.keeps_decisions && engine.has_preparer() &&
@@ -58,9 +58,6 @@ void recover_scheduled(Engine& engine, const Patience& patience, Clock::time_poi
                 } else {
                     slot->back_off = {};
                 }
-            } catch (const PartialCommit& error) {
-                engine.report(located(error, {.resource = slot->name}));
-                retry_later(engine, *slot, started);
             } catch (...) {
                 retry_later(engine, *slot, started);
             }
@@ -127,7 +124,10 @@ void note_use(Engine& engine, Slot& slot) noexcept {
 
 void recover_if_due(Engine& engine, Deadline deadline) noexcept {
     if (!engine.recovery_due.load(std::memory_order_relaxed) || thread_holds_branches() ||
-        engine.closed() || engine.in_upkeep.exchange(true)) {
+        engine.closed()) {
+        return;
+    }
+    if (const auto self = process_generation() + 1; engine.upkeeper.exchange(self) == self) {
         return;
     }
     try {
@@ -136,7 +136,7 @@ void recover_if_due(Engine& engine, Deadline deadline) noexcept {
     } catch (...) {
         engine.recovery_due = true;
     }
-    engine.in_upkeep = false;
+    engine.upkeeper = 0;
 }
 
 void note_finished(Slot& decider, Finished finished) noexcept {

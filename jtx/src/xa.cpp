@@ -8,7 +8,6 @@
 namespace jtx {
 namespace {
 
-using Kind = XaError::Kind;
 using Start = XaResource::Start;
 using End = XaResource::End;
 
@@ -24,20 +23,20 @@ std::optional<BranchEnd> end_branch(XaResource& connection, const Xid& xid, Verd
         return BranchEnd{BranchState::rolled_back};
     } catch (const XaError& error) {
         const std::string message(error.message());
-        if (error.kind() == Kind::unknown_xid) {
+        if (error.kind() == XaError::Kind::unknown_xid) {
             return std::nullopt;
         }
-        if (error.kind() == Kind::rolled_back) {
+        if (error.kind() == XaError::Kind::rolled_back) {
             return BranchEnd{BranchState::rolled_back, message};
         }
         connection.forget(xid);
-        if (error.kind() == Kind::heuristic_commit) {
+        if (error.kind() == XaError::Kind::heuristic_commit) {
             return BranchEnd{BranchState::committed, "heuristic commit: " + message};
         }
-        if (error.kind() == Kind::heuristic_rollback) {
+        if (error.kind() == XaError::Kind::heuristic_rollback) {
             return BranchEnd{BranchState::rolled_back, "heuristic rollback: " + message};
         }
-        if (error.kind() == Kind::heuristic_mixed) {
+        if (error.kind() == XaError::Kind::heuristic_mixed) {
             return BranchEnd{BranchState::failed, "heuristic mixed: " + message};
         }
         return BranchEnd{verdict == Verdict::commit ? BranchState::unknown : BranchState::failed,
@@ -157,7 +156,7 @@ private:
         }
         members_.clear();
         if (!end || end->state == BranchState::rolled_back) {
-            throw XaError(Kind::rolled_back, end ? end->detail : "the branch is gone");
+            throw XaError(XaError::Kind::rolled_back, end ? end->detail : "the branch is gone");
         }
         if (end->state == BranchState::failed) {
             throw PartialCommit(end->detail);

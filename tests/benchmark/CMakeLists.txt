@@ -15,8 +15,7 @@ add_executable(jtx_benchmark EXCLUDE_FROM_ALL ${sources})
 target_link_libraries(jtx_benchmark PRIVATE
   jtx::sqlite jtx::redis jtx::files jtx::postgres jtx_test_redis jtx_test_postgres
   hiredis::hiredis benchmark::benchmark)
-# The tests' support library switches optimisation off for whatever links it.
-set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS -O2)
+jtx_compile_as_one(jtx_benchmark)
 target_compile_definitions(jtx_benchmark PRIVATE
   JTX_COMPILER="${CMAKE_CXX_COMPILER}"
   JTX_STRIP="${CMAKE_STRIP}"

@@ -25,13 +25,12 @@ consume_installed() {
     consume installed -DCMAKE_PREFIX_PATH="$work/moved prefix"
 }
 
-without_extras=(-DJTX_WITH_POSTGRES=OFF -DJTX_WITH_CONFIG=OFF)
 case $way in
 install)
     consume_installed "$jtx_build"
     ;;
 subdirectory)
-    consume embedded -DJTX_FOLDER="$source" -DBUILD_SHARED_LIBS=ON -DJTX_INSTALL=ON "${without_extras[@]}"
+    consume embedded -DJTX_FOLDER="$source" -DBUILD_SHARED_LIBS=ON -DJTX_INSTALL=ON
     consume_installed embedded
     ls "moved prefix"/lib*/libjtx_core.so
     ;;
@@ -43,6 +42,6 @@ fetch)
     git -C repository -c user.name=test -c user.email=test@example.invalid -c commit.gpgsign=false \
         commit -q --allow-empty -m "The sources"
     consume fetched -DJTX_URL="file://$work/repository" \
-        -DJTX_TAG="$(git -C repository rev-parse HEAD)" "${without_extras[@]}"
+        -DJTX_TAG="$(git -C repository rev-parse HEAD)" -DJTX_WITH_POSTGRES=OFF -DJTX_WITH_CONFIG=OFF
     ;;
 esac

@@ -190,6 +190,12 @@ TEST_F(Commit, ThoseThatCanPrepareDoSoBesideThoseThatCannot) {
                                      "queue.finish"));
 }
 
+TEST_F(Commit, AFailingWriterThatCannotPrepareStopsOneThatKeepsDecisions) {
+    plain_store.fail("commit", Mishap());
+    EXPECT_THROW(write_to(*this, {docs, plain}), ResourceError);
+    expect_nothing_left();
+}
+
 TEST_F(Commit, AnObstacleToPreparingIsReportedOnce) {
     queue_store.obstacle = "a server setting";
     write_to(*this, {db, queue});

@@ -115,6 +115,14 @@ TEST_F(Recovery, RollsBackABranchThatHadNoDecider) {
     EXPECT_THAT(manager.recover().rolled_back, SizeIs(1));
 }
 
+TEST_F(Recovery, ReportsWhatARepairLeftOutWhicheverResourceSetItOff) {
+    leave_prepared(true);
+    docs_store.fail("repair", PartialCommit("a file was edited"));
+    manager.request().use(queue);
+    EXPECT_THAT(reports, ElementsAre(HasSubstr("a file was edited")));
+    EXPECT_THAT(queue_store.prepared, IsEmpty());
+}
+
 TEST_F(Recovery, RunsAtTheFirstUseOfAResource) {
     leave_prepared(true);
     manager.run([&](Transaction& tx) {

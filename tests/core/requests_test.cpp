@@ -304,6 +304,26 @@ TEST_F(Requests, ATransactionThatOutlivesItsManagerCanOnlyRollBack) {
     EXPECT_THAT(calls(), ElementsAre("db.rollback"));
 }
 
+TEST_F(Requests, AHookMayDestroyOrReplaceItsGuard) {
+    auto owned = std::make_unique<Transaction>(manager.request());
+    owned->after_commit([&] { owned.reset(); });
+    EXPECT_EQ(owned->commit().status, Status::committed);
+
+    auto tx = manager.request();
+    tx.after_commit([&] { tx = manager.request(); });
+    tx.commit();
+    tx.use(db).set("chained");
+    EXPECT_EQ(tx.commit().of("db"), BranchState::committed);
+}
+
+TEST_F(Requests, AGuardDestroyedDuringAnOperationRollsBackAfterIt) {
+    std::optional tx(manager.request());
+    db_store.on("set", [&] { tx.reset(); });
+    tx->use(db).set("a");
+    EXPECT_THAT(calls(), ElementsAre("db.rollback"));
+    EXPECT_EQ(manager.total_transactions(), 0);
+}
+
 TEST_F(Requests, NestingHasALimit) {
     std::size_t depth = 0;
     const std::function<void(Transaction&)> deeper = [&](Transaction&) {

@@ -22,9 +22,9 @@ struct ResourceManager {
     Vote vote = Vote::prepared;
 };
 
-class Connection final : public XaResource {
+class ScriptedConnection final : public XaResource {
 public:
-    explicit Connection(ResourceManager& owner) : owner_(owner) {}
+    explicit ScriptedConnection(ResourceManager& owner) : owner_(owner) {}
 
     void start(const Xid& /*xid*/, Start how) override {
         owner_.steps.step(std::array{"start", "join", "resume"}.at(static_cast<std::size_t>(how)));
@@ -46,7 +46,7 @@ public:
     void forget(const Xid& xid) override { finish(xid, "forget"); }
     std::vector<Xid> recover() override { return {owner_.prepared.begin(), owner_.prepared.end()}; }
     [[nodiscard]] bool is_same_resource_manager(const XaResource& other) const override {
-        return &owner_ == &dynamic_cast<const Connection&>(other).owner_;
+        return &owner_ == &dynamic_cast<const ScriptedConnection&>(other).owner_;
     }
 
 private:
@@ -61,7 +61,7 @@ struct XaTest : testing::Test, FakeWorld {
     XaTest() : FakeWorld({.node = "web-1"}) {}
     ~XaTest() override { manager.close(); }
 
-    std::shared_ptr<XaResource> connect() { return std::make_shared<Connection>(broker); }
+    std::shared_ptr<XaResource> connect() { return std::make_shared<ScriptedConnection>(broker); }
     std::vector<std::string> xa_calls() { return std::exchange(xa_journal, {}); }
     Outcome write_both() {
         auto tx = manager.request();
@@ -82,7 +82,7 @@ TEST_F(XaTest, TwoEnlistmentsShareABranchThatCommitsInOnePhaseAlone) {
         tx.use(xa).enlist(first);
         tx.use(xa).enlist(connect());
         ResourceManager other{{"other", {}, xa_journal}};
-        EXPECT_THROW(tx.use(xa).enlist(std::make_shared<Connection>(other)), UsageError);
+        EXPECT_THROW(tx.use(xa).enlist(std::make_shared<ScriptedConnection>(other)), UsageError);
     });
     EXPECT_THAT(xa_calls(), ElementsAre("xa.start", "xa.join", "xa.end", "xa.end", "xa.one_phase"));
 }

@@ -38,6 +38,7 @@ endforeach()
 write_if_changed(fragments.cpp "${fragments}")
 add_library(manual_fragments OBJECT "${CMAKE_CURRENT_BINARY_DIR}/fragments.cpp")
 target_link_libraries(manual_fragments PRIVATE jtx_test_support ${jtx_all_targets})
+target_compile_options(manual_fragments PRIVATE -O0)
 
 jtx_add_test(manual SOURCES manual_test.cpp LIBRARIES jtx_test_redis jtx::sqlite)
 foreach(program manual_README_1 quickstart propagation scopes own_resource)

@@ -76,6 +76,7 @@ private:
     std::unique_ptr<Branch> begin(Context& context) override;
     [[nodiscard]] Traits traits() const override { return store_.traits; }
     void close() override;
+    void repair(Deadline /*deadline*/) override { store_.step("repair"); }
     Identity identify(Deadline deadline) override;
     Listing list_prepared(Deadline deadline) override;
     std::optional<BranchEnd> finish(TransactionId transaction, Verdict verdict,

@@ -306,6 +306,32 @@ TEST_F(Together, RecoveryBesideALiveCommitWaitsForItsDecision) {
     expect_orders(shop, 2);
 }
 
+TEST_F(Together, RecoveryOnTheCommittingThreadDoesNotTakeTheClaimForADecision) {
+    auto other = open();
+    shop.when(EventKind::prepare, "queue", [&] {
+        EXPECT_THAT(other.manager.recover().committed, IsEmpty());
+        shop.manager.current()->set_rollback_only();
+    });
+    EXPECT_THROW(shop.order(), RolledBack);
+    expect_orders(shop, 0);
+}
+
+TEST_F(Together, ADatabaseThatFailsInItsCommitIsAskedWhileOthersWait) {
+    shop.order();
+    auto other = open();
+    std::jthread next;
+    shop.when(EventKind::prepare, "queue", [&] {
+        next = std::jthread([&] {
+            other.manager.run({.attempts = 10}, [&](Transaction& tx) { other.write_order(tx); });
+        });
+        std::this_thread::sleep_for(200ms);
+        fail_at_point(1, EIO);
+    });
+    EXPECT_THROW(shop.order(), ResourceError);
+    next.join();
+    expect_orders(shop, 2);
+}
+
 TEST_F(Together, AnotherDatabaseOrACopyLeavesTheBranchesAlone) {
     ChildProcess([&] { open().order(); }).wait();
     fs::copy_file(folder / "shop.db", folder / "copy.db");

@@ -1,6 +1,5 @@
 #include "crash_points.hpp"
 
-#include <atomic>
 #include <cerrno>
 
 #include <dlfcn.h>
@@ -11,8 +10,8 @@
 namespace jtx::test {
 namespace {
 
-std::atomic<int> points_left{0};
-std::atomic<int> failure{0};  // an errno, or 0 for a crash
+thread_local int points_left = 0;
+thread_local int failure = 0;  // an errno, or 0 for a crash
 
 bool reached() {
     return points_left > 0 && --points_left == 0;

@@ -3,7 +3,7 @@
 #include <jtx/events.hpp>
 
 // A crash point lies before each system call by which a resource writes, syncs, renames or sends,
-// and after each step that jtx tells an observer of.
+// and after each step that jtx tells an observer of. Each thread counts its own.
 
 namespace jtx::test {
 

@@ -30,7 +30,7 @@ struct BranchReport {
 struct RecoveryReport {
     std::vector<BranchReport> committed{};
     std::vector<BranchReport> rolled_back{};
-    /// Branches that are gone, but that their resource did not end as was decided.
+    /// Branches and commits that are over, but that their resource did not apply as was decided.
     std::vector<BranchReport> failed{};
     /// Branches that are still prepared, and resources that could not be listed.
     std::vector<BranchReport> in_doubt{};

@@ -111,7 +111,7 @@ private:
 
     std::shared_ptr<detail::Unit> unit_;
     std::uint64_t request_;
-    enum class State : std::uint8_t { open, committed, rolled_back } state_ = State::open;
+    enum class State : std::uint8_t { open, commit_called, rolled_back } state_ = State::open;
 };
 
 /// One request. It rolls back on destruction unless it was committed.

@@ -9,8 +9,6 @@
 namespace jtx::detail::files {
 namespace {
 
-using Type = Change::Type;
-
 constexpr std::uint32_t sticky_bit = 01000;
 constexpr std::uint32_t set_group_bit = 02000;
 
@@ -32,10 +30,10 @@ Plan::Plan(const Site& site, Staging& staging, View& view)
     plan_folder(view.top(), "/", std::nullopt);
     // A folder is taken after what is in it, and put before.
     std::ranges::sort(steps_, [](const Step& one, const Step& other) {
-        if ((one.type == Type::put) != (other.type == Type::put)) {
-            return other.type == Type::put;
+        if ((one.type == Change::Type::put) != (other.type == Change::Type::put)) {
+            return other.type == Change::Type::put;
         }
-        return one.type == Type::put ? one.path < other.path : one.path > other.path;
+        return one.type == Change::Type::put ? one.path < other.path : one.path > other.path;
     });
     for (const auto& step : steps_) {
         view.footprint().add_written(site.stored(step.path));
@@ -73,7 +71,7 @@ void Plan::plan_entry(const Node& node, const std::string& path, const std::stri
     // Only a file or link can take another's place in one rename.
     if (old.kind != Kind::missing &&
         (node.kind == Kind::missing || node.kind == Kind::folder || old.kind == Kind::folder)) {
-        take(Type::drop, home);
+        take(Change::Type::drop, home);
         old = {};
     }
     if (node.kind == Kind::missing) {
@@ -93,24 +91,27 @@ void Plan::plan_entry(const Node& node, const std::string& path, const std::stri
         attributes.group = attributes.group ? attributes.group : group;
         slot = staged_.emplace_back(stage(node, path, std::move(attributes)))->slot;
     } else if (old.kind != Kind::missing && old.inode == view_.status(node.origin).inode) {
-        take(Type::drop, node.origin);  // Renaming one hard link onto another would do nothing.
+        take(Change::Type::drop,
+             node.origin);  // Renaming one hard link onto another would do nothing.
         return;
     } else {
-        slot = take(Type::take, node.origin);
+        slot = take(Change::Type::take, node.origin);
     }
-    steps_.push_back({Type::put, slot, path, node.kind, old.kind != Kind::missing ? home : ""});
+    steps_.push_back(
+        {Change::Type::put, slot, path, node.kind, old.kind != Kind::missing ? home : ""});
 }
 
-std::uint64_t Plan::take(Type type, const std::string& path) {
+std::uint64_t Plan::take(Change::Type type, const std::string& path) {
     const Kind kind = view_.status(path).kind;
     check_entry(path);
     if (kind == Kind::folder) {
         check_folder(path);  // Moving a folder rewrites its entry "..".
-        if (type == Type::drop) {
+        if (type == Change::Type::drop) {
             check_tree(path);
         }
     }
-    steps_.push_back({type, staging_.new_slot(), path, kind, type == Type::drop ? path : ""});
+    steps_.push_back(
+        {type, staging_.new_slot(), path, kind, type == Change::Type::drop ? path : ""});
     return steps_.back().slot;
 }
 
@@ -193,11 +194,12 @@ std::optional<Plan::Single> Plan::single() const {
     }
     const Step& first = steps_.front();
     if (steps_.size() == 2) {
-        return first.type == Type::take ? std::optional(Single{first.path, steps_.back().path})
-                                        : std::nullopt;
+        return first.type == Change::Type::take
+                   ? std::optional(Single{first.path, steps_.back().path})
+                   : std::nullopt;
     }
-    return first.type == Type::drop ? Single{first.path, ""}
-                                    : Single{staged_.front()->path, first.path};
+    return first.type == Change::Type::drop ? Single{first.path, ""}
+                                            : Single{staged_.front()->path, first.path};
 }
 
 std::vector<Change> Plan::changes() const {

@@ -36,7 +36,8 @@ bool is_file(const Place& place, std::string_view action) {
 /// only once it has been left alone for a while.
 bool changed_lately(const Status& status) {
     using namespace std::chrono;
-    const auto lately = duration_cast<nanoseconds>(system_clock::now().time_since_epoch() - 3s);
+    const auto lately =
+        duration_cast<std::chrono::nanoseconds>(system_clock::now().time_since_epoch() - 3s);
     return status.changed >= static_cast<std::uint64_t>(lately.count());
 }
 
