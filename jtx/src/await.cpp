@@ -67,6 +67,7 @@ void apply(Engine& engine, const Holder& holder, const Ruling& ruling, Deadline 
 }
 
 void await(Enlistment& self, const PreparedBranch& label, std::string_view what, Wait& wait) {
+    const auto over = wait.end();
     const auto now = Clock::now();
     if (std::exchange(self.awaited, label.transaction) != label.transaction) {
         self.awaited_since = now;
@@ -74,7 +75,7 @@ void await(Enlistment& self, const PreparedBranch& label, std::string_view what,
     const auto waited = now - self.awaited_since;
     const auto holder_name = "the prepared transaction " + to_string(label.transaction);
     const auto awaited = std::string(what) + ", which " + holder_name + " holds";
-    if (waited < (label.deciders.empty() ? undecided_grace : owner_grace) && now < wait.end()) {
+    if (waited < (label.deciders.empty() ? undecided_grace : owner_grace) && now < over) {
         wait.pause(awaited);
         return;
     }

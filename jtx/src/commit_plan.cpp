@@ -46,9 +46,13 @@ void sort_into_commit_order(Unit& unit) {
         };
         if (traits.prepares && traits.keeps_decisions && one->identity == Identity{} &&
             std::ranges::any_of(unit.enlistments, has_peer)) {
-            one->identity = attributed(*one, [&] {
-                return one->slot.resource->stored_identity(one->deadline()).value_or(Identity{});
-            });
+            auto& slot = one->slot;
+            if (slot.last_identity.load() == Identity{}) {
+                slot.last_identity = attributed(*one, [&] {
+                    return slot.resource->stored_identity(one->deadline()).value_or(Identity{});
+                });
+            }
+            one->identity = slot.last_identity;
         }
     }
     std::ranges::sort(unit.enlistments, {}, [](const auto& enlistment) {

@@ -180,7 +180,7 @@ TEST_F(Recovery, TheHolderOfTheDecidersLockGivesWayToAnUndecidedBranch) {
 
 TEST_F(Recovery, AKeyHeldForAnUnknownDeciderIsInDoubt) {
     const auto holder = leave_prepared(false, Identity{42});
-    queue_store.lock_timeout = 30;
+    queue_store.lock_timeout = 0;
     const auto error =
         thrown_by<InDoubt>([&] { manager.run([&](Transaction& tx) { tx.use(queue).set("a"); }); });
     EXPECT_EQ(error.holder(), holder);

@@ -172,7 +172,7 @@ void RedisBranch::check(NextStep next) {
     if (!wrote() && !workspace_.has_reads()) {
         return;
     }
-    plan_ = workspace_.plan();
+    plan_ = workspace_.plan(next == NextStep::commit_first);
     // Committing and preparing do the server's checks themselves, in the same round trip.
     if (next == NextStep::release || next == NextStep::commit_in_turn) {
         when_free([&] { return submit({"verify"}, context_.deadline()); });

@@ -19,6 +19,10 @@ std::size_t size_of(const Write& write) {
     return size;
 }
 
+bool never_fails(const Write* write) noexcept {
+    return write->effect == Effect::replace || write->effect == Effect::expire;
+}
+
 }  // namespace
 
 void Workspace::add(Write write) {
@@ -99,14 +103,26 @@ std::unique_ptr<KeyView> Workspace::take_view(Entry& entry) {
     return view;
 }
 
-void Workspace::pack_checks(Packer& checks) {
-    const auto never_fails = [](const Write* write) {
-        return write->effect == Effect::replace || write->effect == Effect::expire;
-    };
+/// The write that could fail, if there is just one and nothing else touches its key.
+const Write* Workspace::only_fallible_write() const noexcept {
+    const Write* found = nullptr;
+    for (const Entry& entry : entries_) {
+        if (std::ranges::all_of(entry.writes, never_fails)) {
+            continue;
+        }
+        if (found != nullptr || entry.writes.size() > 1 || entry.writes[0]->effect == Effect::raw) {
+            return nullptr;
+        }
+        found = entry.writes[0];
+    }
+    return found;
+}
+
+void Workspace::pack_checks(Packer& checks, bool with_guards) {
     std::vector<Words> guards;
     // A view reads only its own key, so this adds no entry.
     for (Entry& entry : entries_) {
-        if (!std::ranges::all_of(entry.writes, never_fails)) {
+        if (with_guards && !std::ranges::all_of(entry.writes, never_fails)) {
             take_view(entry)->add_guards(guards);
         }
     }
@@ -123,9 +139,11 @@ void Workspace::pack_checks(Packer& checks) {
     }
 }
 
-Plan Workspace::plan() {
+Plan Workspace::plan(bool applied_at_once) {
+    // If that write goes first it needs no guard, since its failure stops the script.
+    const Write* first = applied_at_once ? only_fallible_write() : nullptr;
     Plan plan;
-    pack_checks(plan.checks);
+    pack_checks(plan.checks, first == nullptr);
 
     const auto in_use = [](const Entry& entry) { return entry.read || !entry.writes.empty(); };
     plan.locks.array(static_cast<std::size_t>(std::ranges::count_if(entries_, in_use)));
@@ -136,8 +154,13 @@ Plan Workspace::plan() {
     }
     plan.writes.reserve(bytes_);
     plan.writes.array(writes_.size());
+    if (first != nullptr) {
+        plan.writes.texts(first->words);
+    }
     for (const auto& write : writes_) {
-        plan.writes.texts(write.words);
+        if (&write != first) {
+            plan.writes.texts(write.words);
+        }
     }
 
     if (writes_.empty()) {

@@ -68,8 +68,9 @@ public:
         return answer;
     }
 
-    /// Throws ResourceError for a write that is known to fail.
-    Plan plan();
+    /// Throws ResourceError for a write that is known to fail. `applied_at_once` says that the
+    /// plan is neither verified nor prepared first.
+    Plan plan(bool applied_at_once = false);
 
 private:
     struct Entry {
@@ -87,7 +88,8 @@ private:
     [[nodiscard]] Entry* find(std::string_view key) const noexcept;
     Entry& entry_for(std::string_view key);
     std::unique_ptr<KeyView> take_view(Entry& entry);
-    void pack_checks(Packer& checks);
+    [[nodiscard]] const Write* only_fallible_write() const noexcept;
+    void pack_checks(Packer& checks, bool with_guards);
 
     Stored& stored_;
     std::size_t max_writes_;
