@@ -44,25 +44,29 @@ std::set<std::string> expect_whole(const Mix& mix) {
 }
 
 std::set<std::string> recover_twice(const Mix& mix) {
-    const auto first = mix.open()->recover();
+    const auto manager = mix.open();
+    const auto first = manager->recover();
     EXPECT_THAT(first.failed, IsEmpty());
     for (const auto& branch : first.in_doubt) {
         ADD_FAILURE() << branch.resource << " is in doubt: " << branch.reason;
     }
     // A server may still be running what a dead client sent.
-    mix.open()->recover();
+    manager->recover();
+    manager->close();
     EXPECT_EQ(mix.leftovers(), 0);
     return expect_whole(mix);
 }
 
 // Returns false if `work` got through before the point was reached.
 bool killed_at(const Mix& mix, int point, const std::function<void(JtxTransactionManager&)>& work) {
-    const auto result = ChildProcess([&] {
-                            const auto manager = mix.open({.observer = pass_event_point});
-                            crash_at_point(point);
-                            work(*manager);
-                            manager->close();
-                        }).wait();
+    const auto result =
+        ChildProcess([&] {
+            const auto manager = mix.open({.observer = pass_event_point});
+            (void)manager->in_doubt();  // Connecting has many points, and all alike.
+            crash_at_point(point);
+            work(*manager);
+            manager->close();
+        }).wait();
     EXPECT_THAT(result, testing::AnyOf(0, ChildProcess::killed));
     return result == ChildProcess::killed;
 }

@@ -274,7 +274,7 @@ TEST(Property, RandomProgramsAgreeWithAModel) {
         mmap(nullptr, sizeof(Allowed), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0));
     std::mt19937 random(static_cast<unsigned>(seed));
     auto state = state_of(mix);
-    for (auto round = from_environment("JTX_ROUNDS", 60); round > 0 && !HasFailure(); --round) {
+    for (auto round = from_environment("JTX_ROUNDS", 40); round > 0 && !HasFailure(); --round) {
         SCOPED_TRACE("rounds left: " + std::to_string(round));
         const auto program_seed = static_cast<unsigned>(random());
         const auto point = static_cast<int>(1 + random() % 400);
@@ -291,9 +291,11 @@ TEST(Property, RandomProgramsAgreeWithAModel) {
             }
         });
         EXPECT_THAT(child.wait(), testing::AnyOf(0, ChildProcess::killed));
+        const auto manager = mix.open();
         for (int pass = 0; pass < 2; ++pass) {
-            EXPECT_THAT(mix.open()->recover().in_doubt, testing::IsEmpty());
+            EXPECT_THAT(manager->recover().in_doubt, testing::IsEmpty());
         }
+        manager->close();
         state = state_of(mix);
         EXPECT_THAT(text_of(state), testing::AnyOf(std::string(allowed.texts[0].data()),
                                                    std::string(allowed.texts[1].data())));

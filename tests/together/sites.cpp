@@ -88,7 +88,7 @@ public:
         handle = manager.add<Postgres>(name, {.url = server_.url(name), .lock_timeout = patience});
     }
     [[nodiscard]] Contents contents() const override {
-        std::istringstream rows(server_.query("SELECT key, value FROM items", name));
+        std::istringstream rows(query("SELECT key, value FROM items"));
         Contents found;
         for (std::string key; std::getline(rows, key, '|');) {
             std::getline(rows, found[key]);
@@ -96,11 +96,21 @@ public:
         return found;
     }
     [[nodiscard]] std::size_t leftovers() const override {
-        return std::stoul(server_.query("SELECT count(*) FROM pg_prepared_xacts", name));
+        return std::stoul(query("SELECT count(*) FROM pg_prepared_xacts"));
     }
 
 private:
+    // One connection for each life of the server, since connecting takes longer than asking.
+    std::string query(Text sql) const {
+        if (std::exchange(connected_to_, server_.pid()) != server_.pid()) {
+            client_.emplace(server_.url(name));
+        }
+        return client_->query(sql);
+    }
+
     const PostgresServer& server_;
+    mutable std::optional<PostgresClient> client_;
+    mutable int connected_to_ = 0;
 };
 
 class FilesSite final : public Site {
