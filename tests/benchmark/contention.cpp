@@ -104,7 +104,7 @@ void threads_on_one_file(benchmark::State& state) {
     }
 }
 
-[[maybe_unused]] const bool added = add("contention/sqlite", 6, threads_on_one_file);
+[[maybe_unused]] const bool contention_added = add("contention/sqlite", 6, threads_on_one_file);
 
 }  // namespace
 }  // namespace jtx::bench

@@ -38,7 +38,7 @@ void scale(State& state, const std::string& what, int small, const Workload& wor
                    .at_most = 12});
 }
 
-void redis_writes(State& state) {
+void many_redis_writes(State& state) {
     const DefaultRedis server;
     JtxTransactionManager manager;
     const auto queue = manager.add<Redis>("queue", {.url = server.url()});
@@ -188,8 +188,8 @@ void growing_database(State& state) {
             writer("large", 1'000'000), writer("small", 0));
 }
 
-[[maybe_unused]] const bool added =
-    add("scaling/redis", 6, redis_writes) && add("scaling/files", 3, files) &&
+[[maybe_unused]] const bool scaling_added =
+    add("scaling/redis", 6, many_redis_writes) && add("scaling/files", 3, files) &&
     add("scaling/savepoints", 10, savepoints) && add("scaling/hooks", 100, hooks) &&
     add("scaling/recovery", 4, recovery) && add("scaling/root", 16, growing_root) &&
     add("scaling/database", 12, growing_database);

@@ -116,7 +116,7 @@ void postgres_insert(State& state) {
            "a row for each call");
 }
 
-[[maybe_unused]] const bool added =
+[[maybe_unused]] const bool speed_added =
     add("speed/sqlite", 16, [](State& state) { sqlite_insert(state, false); }) &&
     add("speed/sqlite_normal", 80, [](State& state) { sqlite_insert(state, true); }) &&
     add("speed/redis", 60, redis_writes) &&

@@ -107,7 +107,7 @@ void quickstart_size(State& state) {
                    static_cast<double>(std::filesystem::file_size(stripped)) / 1024});
 }
 
-[[maybe_unused]] const bool added =
+[[maybe_unused]] const bool weight_added =
     add("weight/empty", 40, empty_transaction) && add("weight/joined", 40, joined_request) &&
     add("weight/million", 1, million_transactions) && add("weight/process", 16, new_process) &&
     add("weight/compile", 3, compile_time) && add("weight/size", 1, quickstart_size);
