@@ -55,7 +55,8 @@ public:
     void show() {
         manager.run({.read_only = true}, [&](jtx::Transaction& tx) {
             std::cout << "   rows:    ";
-            for (auto [id, item] : tx.use(db_).query<int, std::string>("SELECT * FROM orders")) {
+            for (const auto& [id, item] :
+                 tx.use(db_).query<int, std::string>("SELECT * FROM orders")) {
                 std::cout << ' ' << id << '=' << item;
             }
             std::cout << "\n   invoices:";

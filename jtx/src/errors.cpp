@@ -150,7 +150,7 @@ void ErrorDetails::locate(const Error& error, const Place& place) {
 }
 
 std::exception_ptr resource_failure(const Place& place) noexcept {
-    const auto failure = std::current_exception();
+    auto failure = std::current_exception();
     try {
         throw;
     } catch (const Error& error) {

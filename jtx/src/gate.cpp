@@ -131,12 +131,11 @@ Gate::Permit& Gate::Permit::operator=(Permit&& other) noexcept {
     return *this;
 }
 
-void Gate::Permit::release() noexcept {
-    if (auto* state = std::exchange(state_, nullptr)) {
-        const std::lock_guard lock(state->mutex);
-        state->forget_parent();
-        state->leave(ticket_);
-    }
+void Gate::Permit::give_back() noexcept {
+    auto& state = *std::exchange(state_, nullptr);
+    const std::lock_guard lock(state.mutex);
+    state.forget_parent();
+    state.leave(ticket_);
 }
 
 }  // namespace jtx

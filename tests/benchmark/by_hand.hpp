@@ -10,7 +10,7 @@
 #include <SQLiteCpp/SQLiteCpp.h>
 
 struct pg_conn;
-struct redisContext;
+struct redisContext;  // NOLINT(readability-identifier-naming): hiredis names it
 
 // What a careful programmer writes without jtx: as durable, but not atomic across resources.
 

@@ -41,7 +41,8 @@ void check_xid(const std::string& global_id, const std::string& deciders) {
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
     const std::string input(reinterpret_cast<const char*>(data), size);
     const auto id = to_string(jtx::TransactionId{});
-    for (const auto& text : {input, "1:" + id + ":" + input}) {
+    const auto completed = "1:" + id + ":" + input;
+    for (const auto& text : {input, completed}) {
         check<jtx::Decision>(text);
         check<jtx::PreparedBranch>(text);
     }

@@ -255,7 +255,7 @@ TEST_F(TwoDatabases, ANewerFormatIsRefusedAndLeftUntouched) {
 
 TEST_F(TwoDatabases, FormatOneIsRecovered) {
     ChildProcess psql({PostgresServer::program("psql"), "--no-psqlrc", "--quiet", "--file",
-                       JTX_FIXTURES "/format-1.sql", server.url("left_db")});
+                       std::string(JTX_FIXTURES) + "/format-1.sql", server.url("left_db")});
     ASSERT_EQ(psql.wait(), 0);
     const auto report = Program(server).manager.recover();
     EXPECT_THAT(report.committed, SizeIs(1));

@@ -47,7 +47,7 @@ struct Shop {
     }
 
     /// Runs `action` once, when that resource has taken that step.
-    void when(EventKind kind, const std::string& resource, std::function<void()> action) {
+    void when(EventKind kind, const std::string& resource, const std::function<void()>& action) {
         on_event = [=, done = false](const Event& event) mutable {
             if (event.kind == kind && event.resource == resource && !std::exchange(done, true)) {
                 action();

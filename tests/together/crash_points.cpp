@@ -1,6 +1,8 @@
 #include "crash_points.hpp"
 
+#include <algorithm>
 #include <cerrno>
+#include <utility>
 
 #include <dlfcn.h>
 #include <sys/socket.h>
@@ -14,7 +16,7 @@ thread_local int points_left = 0;
 thread_local int failure = 0;  // an errno, or 0 for a crash
 
 bool reached() {
-    return points_left > 0 && --points_left == 0;
+    return std::exchange(points_left, std::max(points_left - 1, 0)) == 1;
 }
 
 // Calls the C library's function of that name, unless this is the point.

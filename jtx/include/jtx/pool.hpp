@@ -22,15 +22,22 @@ public:
     class Permit {
     public:
         Permit() = default;
-        Permit(Permit&& other) noexcept { *this = std::move(other); }
+        Permit(Permit&& other) noexcept
+            : state_(std::exchange(other.state_, nullptr)), ticket_(other.ticket_) {}
         Permit& operator=(Permit&& other) noexcept;
         ~Permit() { release(); }
 
-        void release() noexcept;
+        void release() noexcept {
+            if (state_ != nullptr) {
+                give_back();
+            }
+        }
         explicit operator bool() const noexcept { return state_ != nullptr; }
 
     private:
         friend class Gate;
+        void give_back() noexcept;
+
         State* state_ = nullptr;
         std::uint64_t ticket_ = 0;
     };

@@ -59,6 +59,7 @@ inline constexpr bool is_optional = false;
 template <class T>
 inline constexpr bool is_optional<std::optional<T>> = true;
 
+// NOLINTBEGIN(bugprone-branch-clone): it takes the discarded branches for equal ones
 template <class T>
 SqlValue to_sql(const T& value) {
     if constexpr (std::same_as<T, SqlValue>) {
@@ -112,6 +113,7 @@ T from_sql(const SqlValue& value, std::size_t column) {
         return column_as_blob(value, column);
     }
 }
+// NOLINTEND(bugprone-branch-clone)
 
 }  // namespace detail
 

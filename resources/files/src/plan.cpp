@@ -116,7 +116,7 @@ std::uint64_t Plan::take(Change::Type type, const std::string& path) {
 }
 
 std::shared_ptr<Staged> Plan::stage(const Node& node, const std::string& path,
-                                    Attributes attributes) {
+                                    const Attributes& attributes) {
     if (node.kind == Kind::folder) {
         return staging_.create_folder(attributes);
     }

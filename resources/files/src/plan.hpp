@@ -48,7 +48,8 @@ private:
     void plan_entry(const Node& node, const std::string& path, const std::string& home,
                     std::optional<std::uint32_t> group);
     std::uint64_t take(Change::Type type, const std::string& path);
-    std::shared_ptr<Staged> stage(const Node& node, const std::string& path, Attributes attributes);
+    std::shared_ptr<Staged> stage(const Node& node, const std::string& path,
+                                  const Attributes& attributes);
     [[nodiscard]] std::optional<std::uint32_t> inherited_group(const std::string& folder);
 
     void check_folder(const std::string& folder);
