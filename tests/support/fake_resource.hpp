@@ -28,7 +28,7 @@ public:
     /// the step has taken effect.
     void on(const std::string& step, std::function<void()> action);
     template <class E>
-    void fail(const std::string& step, E error) {
+    void fail(const std::string& step, const E& error) {
         on(step, [error] { throw error; });
     }
     void step(const std::string& step);
