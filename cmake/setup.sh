@@ -1,10 +1,10 @@
 # Shared by the run.sh scripts and .ci/run. Source it from the project's root.
 
-# What building jtx with all its resources takes, as Debian and Ubuntu name it.
-library_packages=(g++ cmake ninja-build libsqlitecpp-dev libsqlite3-dev libhiredis-dev
-                  nlohmann-json3-dev libpq-dev)
-test_packages=("${library_packages[@]}" git libgtest-dev libgmock-dev libbenchmark-dev libcli11-dev
-               libcpp-httplib-dev pkg-config redis-server postgresql)
+# As Debian and Ubuntu name them.
+quickstart_packages=(g++ cmake ninja-build libsqlitecpp-dev libsqlite3-dev libhiredis-dev
+                     nlohmann-json3-dev)
+test_packages=("${quickstart_packages[@]}" libpq-dev git libgtest-dev libgmock-dev libbenchmark-dev
+               libcli11-dev libcpp-httplib-dev pkg-config redis-server postgresql)
 
 # Installs those of the named packages that are missing.
 install_packages() {

@@ -5,6 +5,6 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 source cmake/setup.sh
 
-install_packages "${library_packages[@]}"
+install_packages "${quickstart_packages[@]}"
 build examples quickstart
 exec build/examples/examples/quickstart

@@ -293,7 +293,8 @@ TEST_F(Together, AProgramThatNeverCallsRecoverConverges) {
 }
 
 TEST_F(Together, RecoveryBesideALiveCommitWaitsForItsDecision) {
-    auto other = open();
+    auto other =
+        open("shop.db", "others");  // The same root's lock would hold it up before it asks.
     for (const auto step : {EventKind::prepare, EventKind::commit}) {
         std::jthread recovery;
         shop.when(step, step == EventKind::prepare ? "queue" : "db", [&] {
