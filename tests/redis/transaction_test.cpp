@@ -57,11 +57,18 @@ TEST_F(Transactions, WithAWriteThatRedisWouldRefuseApplyNothing) {
             redis.set("b", "last");
         };
         EXPECT_EQ(code_of([&] { run(block); }), code);
-        EXPECT_EQ(server.integer({"EXISTS", "a", "b"}), 0);
+        // With a second write that could fail, the script has to check both beforehand.
+        const Block guarded = [&](const auto& redis) {
+            redis.incr("b");
+            redis.incr("c");
+            block(redis);
+        };
+        EXPECT_EQ(code_of([&] { run(guarded); }), code);
+        EXPECT_EQ(server.integer({"EXISTS", "a", "b", "c"}), 0);
     }
-    EXPECT_THAT(message_of<ResourceError>([&] { run(cases[0].second); }),
-                AllOf(HasSubstr("queue"), HasSubstr("RPUSH"), HasSubstr("text"),
-                      HasSubstr("holds a string, not a list")));
+    EXPECT_THAT(
+        message_of<ResourceError>([&] { run(cases[0].second); }),
+        AllOf(HasSubstr("queue"), HasSubstr("RPUSH"), HasSubstr("text"), HasSubstr("WRONGTYPE")));
 }
 
 TEST_F(Transactions, GoOnAfterAReadOfTheWrongType) {
