@@ -95,7 +95,6 @@ public:
             unit_.advance(Status::committing);
         } catch (...) {
             fail(resource_failure(unit_.place(concerned_)), concerned_);
-            unit_.set_status(Status::rolling_back);
             return conclude();
         }
         // ---- The point of no return is the first commit that succeeds. With a decider and no
@@ -297,6 +296,10 @@ private:
     }
 
     Ending conclude() noexcept {
+        if (failure_ && !some_writer(BranchState::committed) &&
+            !some_writer(BranchState::unknown)) {
+            unit_.set_status(Status::rolling_back);
+        }
         roll_back_rest(unit_);
         if (!obsolete_.empty()) {
             put_back_forgettable(plan_.decider->slot, obsolete_);

@@ -86,6 +86,10 @@ bool Context::in_transaction() const noexcept {
     return Enlistment::of(*this).unit.transactional;
 }
 
+Status Context::status() const noexcept {
+    return Enlistment::of(*this).unit.status();
+}
+
 Isolation Context::isolation() const noexcept {
     return Enlistment::of(*this).unit.isolation;
 }

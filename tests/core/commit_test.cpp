@@ -45,6 +45,19 @@ TEST_F(Commit, OneWriterCommitsDirectlyWhileReadersHoldOn) {
                 ElementsAre("db.check", "queue.check", "queue.commit", "db.rollback"));
 }
 
+TEST_F(Commit, AReaderLearnsWhetherTheWritersCommitted) {
+    std::vector<Status> seen;
+    const auto block = [&](Transaction& tx) {
+        tx.use(db);
+        db_store.on("rollback", [&] { seen.push_back(db_store.context->status()); });
+        tx.use(queue).set("a");
+    };
+    manager.run(block);
+    queue_store.fail("commit", Conflict("a race"));
+    EXPECT_THROW(manager.run(block), Conflict);
+    EXPECT_THAT(seen, ElementsAre(Status::committing, Status::rolling_back));
+}
+
 TEST_F(Commit, ReadersAloneAreCheckedOnlyFromRepeatableReadOn) {
     const auto read = [&](Transaction& tx) { return tx.use(docs).get("a"); };
     manager.run(read);

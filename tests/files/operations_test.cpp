@@ -127,6 +127,9 @@ TEST_F(Operations, StreamsSeekAndNest) {
         docs.read("empty", [&](std::istream& in) {
             docs.write("copy", [&](std::ostream& out) { out << in.rdbuf(); });
         });
+        EXPECT_THROW(
+            docs.write("a", [](std::ostream& out) { (out << "cut").setstate(std::ios::failbit); }),
+            ResourceError);
         EXPECT_FALSE(docs.read("missing", [](std::istream&) { ADD_FAILURE(); }));
         EXPECT_THROW(docs.write("a", [](std::ostream&) { throw Abort(); }), Abort);
     });

@@ -174,6 +174,15 @@ TEST_F(Statements, OneInsertTakesThreeRoundTrips) {
                                             HasSubstr("execute"), HasSubstr("COMMIT")));
 }
 
+TEST_F(Statements, AQueryThatWritesWithoutATransactionTakesEffectAtOnce) {
+    with_sql({.propagation = Propagation::never}, [&](Postgres::Access sql) {
+        auto rows =
+            sql.query<int>("INSERT INTO items SELECT generate_series(1, 20000) RETURNING id");
+        EXPECT_EQ(server.query("SELECT count(*) FROM items"), "20000");
+        EXPECT_EQ(rows.next(), std::tuple(1));
+    });
+}
+
 TEST_F(Statements, TheNextBorrowerFindsNothingOfTheLast) {
     const auto pid = [](Postgres::Access sql) {
         return sql.query_value<int>("SELECT pg_backend_pid()");
@@ -181,7 +190,11 @@ TEST_F(Statements, TheNextBorrowerFindsNothingOfTheLast) {
     EXPECT_EQ(connections(), "0");
     EXPECT_EQ(with_sql({}, pid), with_sql({}, pid));
 
-    with_sql({}, [](auto sql) { sql.execute("CREATE TEMP TABLE items (id integer)"); });
+    for (const char* temporary :
+         {"CREATE TEMP TABLE items (id integer)", "CREATE LOCAL TEMPORARY TABLE items (id integer)",
+          "CREATE TABLE pg_temp.items (id integer)", "SELECT 0 AS id INTO TEMP items"}) {
+        with_sql({}, [&](auto sql) { sql.execute(temporary); });
+    }
     insert(1);
     with_sql({}, [](auto sql) { sql.execute("SET search_path = nowhere"); });
     insert(2);

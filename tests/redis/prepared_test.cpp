@@ -89,6 +89,14 @@ protected:
     TempDir folder;
 };
 
+TEST_F(Prepared, APopRemovesTheJobThatItReturnedWhateverOthersPushMeanwhile) {
+    server.command({"RPUSH", "jobs", "taken", "next"});
+    auto shop = open();
+    shop.once(After::decision, [&] { server.command({"LPUSH", "jobs", "urgent"}); });
+    shop.order([](const auto& redis) { EXPECT_EQ(redis.lpop("jobs"), "taken"); });
+    EXPECT_THAT(server.list("jobs"), testing::ElementsAre("urgent", "next"));
+}
+
 TEST_F(Prepared, TakesTwoRoundTripsAndLeavesNothingBehind) {
     RedisProxy proxy(server);
     auto shop = open(proxy.url());

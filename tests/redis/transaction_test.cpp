@@ -71,6 +71,12 @@ TEST_F(Transactions, WithAWriteThatRedisWouldRefuseApplyNothing) {
         AllOf(HasSubstr("queue"), HasSubstr("RPUSH"), HasSubstr("text"), HasSubstr("WRONGTYPE")));
 }
 
+TEST_F(Transactions, CanCountAHyperLogLog) {
+    run([](const auto& redis) { redis.command("PFADD", "visitors", "ann", "bob"); });
+    run({.isolation = Isolation::serializable},
+        [](const auto& redis) { EXPECT_EQ(redis.command("PFCOUNT", "visitors").integer, 2); });
+}
+
 TEST_F(Transactions, GoOnAfterAReadOfTheWrongType) {
     server.command({"SET", "text", "words"});
     run([](const auto& redis) {

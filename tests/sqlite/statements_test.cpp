@@ -1,4 +1,5 @@
 #include <limits>
+#include <thread>
 
 #include "support.hpp"
 
@@ -16,6 +17,44 @@ int prepared_statements(const Sql& sql) {
         ++count;
     }
     return count;
+}
+
+TEST_F(SqliteTest, AScriptWithoutATransactionSwitchesForeignKeysOnlyAtItsEnds) {
+    open();
+    run(no_transaction, [](Sql sql) {
+        sql.execute_script(
+            "PRAGMA foreign_keys = OFF; CREATE TABLE child(v REFERENCES t(v));"
+            "INSERT INTO child VALUES (1); PRAGMA foreign_keys = ON;");
+        EXPECT_EQ(sql.query_value<int>("PRAGMA foreign_keys"), 1);
+        EXPECT_THROW(
+            sql.execute_script("DELETE FROM child; PRAGMA foreign_keys = OFF; DROP TABLE t"),
+            UsageError);
+        sql.execute_script("VACUUM");
+        EXPECT_EQ(sql.query_value<int>("SELECT count(*) FROM child"), 1);
+    });
+}
+
+TEST_F(SqliteTest, ATimeoutNeverHidesAWriteThatCommittedByItself) {
+    // Each commit outlasts its timeout. SQLite looks at the clock every so many steps, so one of
+    // these statements ends on a look.
+    const auto slow_commits = [](SQLite::Database& database) {
+        const auto pause = [](void*, sqlite3*, const char*, int) {
+            std::this_thread::sleep_for(5ms);
+            return SQLITE_OK;
+        };
+        sqlite3_wal_hook(database.getHandle(), pause, nullptr);
+    };
+    open({.on_connect = slow_commits});
+    int acknowledged = 0;
+    for (int value = 0; value < 200; ++value) {
+        try {
+            insert(value, {.propagation = Propagation::never, .timeout = 5ms});
+            ++acknowledged;
+        } catch (const Timeout&) {
+            continue;
+        }
+    }
+    run([&](Sql sql) { EXPECT_EQ(sql.query_value<int>("SELECT count(*) FROM t"), acknowledged); });
 }
 
 TEST_F(Statements, ValuesComeBackAsTheyWentIn) {

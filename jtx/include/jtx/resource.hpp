@@ -58,6 +58,8 @@ public:
     [[nodiscard]] std::string_view node() const noexcept;
     /// False in a stretch without a transaction.
     [[nodiscard]] bool in_transaction() const noexcept;
+    /// When a branch that only read is released, `committing` tells that the writers committed.
+    [[nodiscard]] Status status() const noexcept;
     [[nodiscard]] Isolation isolation() const noexcept;
     /// Whether the whole transaction is read-only.
     [[nodiscard]] bool read_only() const noexcept;

@@ -27,8 +27,12 @@ public:
         if (failure_) {
             std::rethrow_exception(failure_);
         }
-        if (stream.bad()) {
-            throw ResourceError("the stream was left in a bad state");
+        // Copying an empty streambuf fails too, and that alone loses nothing.
+        const bool dropped_output =
+            std::is_same_v<Stream, std::ostream> && stream.fail() && settle() > 0;
+        if (stream.bad() || dropped_output) {
+            throw ResourceError(
+                "the stream was left in a failed state, so some of its bytes may be missing");
         }
     }
 

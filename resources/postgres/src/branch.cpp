@@ -54,7 +54,7 @@ void Branch::rollback() {
                             "08007");
     }
     // The server keeps serializable what a transaction has read only if that transaction commits.
-    session_.end(only_read_ ? "COMMIT" : "ROLLBACK");
+    session_.end(only_read_ && context_.status() == Status::committing ? "COMMIT" : "ROLLBACK");
 }
 
 std::optional<std::string> Branch::prepare_obstacle() {
@@ -126,8 +126,8 @@ void Branch::end_with(Connection& connection, const std::string& sql, std::strin
         if (connection.command(sql, watch) != tag) {
             throw ResourceError("the server rolled the transaction back", "25P02");
         }
-    } catch (const Conflict&) {
-        watch.explain_conflict();
+    } catch (const Conflict& conflict) {
+        watch.explain_conflict(conflict);
         throw;
     }
 }

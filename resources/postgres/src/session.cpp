@@ -81,9 +81,9 @@ auto Session::attempt(Step step) {
     try {
         try {
             return step();
-        } catch (const Conflict&) {
+        } catch (const Conflict& conflict) {
             if (watch_) {
-                watch_->explain_conflict();
+                watch_->explain_conflict(conflict);
             }
             throw;
         }
@@ -139,6 +139,10 @@ std::shared_ptr<Stream> Session::open(std::string_view sql, std::span<const SqlV
     start(Form::statement, sql, arguments);
     stream_ = stream;
     advance(stream.get());
+    // Outside a transaction, a write takes effect before its first row is seen.
+    if (!context_.in_transaction() && summarize(sql).writes) {
+        settle();
+    }
     return stream;
 }
 

@@ -116,6 +116,7 @@ struct Statement {
     std::array<std::string_view, 3> opening{};
     bool names_client_stream = false;
     bool names_pg_notify = false;
+    bool makes_temporary = false;
 };
 
 /// Reads from `token` to the semicolon that ends its statement.
@@ -138,6 +139,10 @@ Statement read_statement(std::string_view token, Tokens& tokens) {
             statement.names_pg_notify = true;
         } else if (parentheses != 0) {
             continue;
+        } else if (is(token, {"temp", "temporary", "pg_temp"})) {
+            statement.makes_temporary |=
+                is(token, {"pg_temp"}) ||
+                is(previous, {"create", "local", "global", "replace", "into"});
         } else if (is(token, {"stdin", "stdout"})) {
             statement.names_client_stream |= is(previous, {"from", "to"});
         } else if (blocks > 0 && is(token, {"case", "end"}) && !is(previous, {"as", "."})) {
@@ -181,8 +186,7 @@ void add(const Statement& statement, SqlSummary& summary) {
     summary.notifies |= !defines && (statement.names_pg_notify || is(first, {"notify"}));
     summary.changes_schema |= defines || is(first, {"do"});
     summary.changes_session |= (sets && !is(statement.opening[1], {"local"})) ||
-                               is(first, {"listen", "declare"}) ||
-                               (defines && is(statement.opening[1], {"temp", "temporary"}));
+                               is(first, {"listen", "declare"}) || statement.makes_temporary;
 }
 
 }  // namespace

@@ -33,6 +33,17 @@ constexpr std::string_view blockers_sql = R"(
     JOIN pg_prepared_xacts prepared ON prepared.transaction = own.transactionid
     WHERE NOT wanted.granted AND 0 = ANY (pg_blocking_pids($1)))";
 
+bool is_lock_timeout(const Conflict& conflict) {
+    if (!conflict.cause()) {
+        return false;
+    }
+    try {
+        std::rethrow_exception(conflict.cause());
+    } catch (const ResourceError& cause) {
+        return cause.code_name() == "55P03";
+    }
+}
+
 }  // namespace
 
 Watch::Watch(Server& server, Context& context, const Backend& backend, Subject subject)
@@ -82,8 +93,8 @@ void Watch::hurry() noexcept {
     next_look_ = Clock::now() + first_interval;
 }
 
-void Watch::explain_conflict() {
-    if (holder_ && !reason_) {
+void Watch::explain_conflict(const Conflict& conflict) {
+    if (holder_ && !reason_ && is_lock_timeout(conflict)) {
         Wait spent(context_, 0ms);
         context_.await(*holder_, held_thing, spent);
     }

@@ -25,8 +25,8 @@ public:
 
     /// Nobody wants the statement's result: it is cancelled unless it ends in a moment.
     void hurry() noexcept;
-    /// After a Conflict: throws InDoubt if the cause is a branch that this program cannot settle.
-    void explain_conflict();
+    /// Throws InDoubt if `conflict` is a wait for a branch that this program cannot settle.
+    void explain_conflict(const Conflict& conflict);
 
 private:
     [[nodiscard]] Deadline deadline() const noexcept;

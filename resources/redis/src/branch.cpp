@@ -54,8 +54,9 @@ RedisReply RedisBranch::read(const Words& command, std::span<const std::string> 
     for (const auto& key : keys) {
         locks.text(lock_field, key);
     }
+    const auto script = command[0] == "pfcount" ? Script::read_and_cache : Script::read;
     auto answer = when_free([&] {
-        return session_->run(Script::read, {locks.bytes(), packed.bytes(), checked ? "check" : ""},
+        return session_->run(script, {locks.bytes(), packed.bytes(), checked ? "check" : ""},
                              context_.deadline());
     });
     if (answer[0].kind == RedisReply::Kind::error) {
@@ -113,6 +114,8 @@ std::optional<std::string> RedisBranch::pop(const std::string& key, End end) {
     }
     auto element = view(key, [&](KeyView& view) { return view.list().peek(end); });
     if (element) {
+        // By value: while the branch is prepared, a client that bypasses jtx may change the end.
+        pop.words = {"LREM", key, end == End::front ? "1" : "-1", *element};
         add(workspace_, {&pop, 1});
     }
     return element;

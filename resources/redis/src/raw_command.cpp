@@ -64,7 +64,8 @@ RawCommand classify(const Words& command, Session& session, Deadline deadline) {
     }
     // SORT_RO's patterns read further keys.
     raw.reads_any_key = (raw.keys.empty() && !touches_no_data) || name == "sort_ro";
-    raw.repeatable = !raw.keys.empty() && !has(tips, "nondeterministic_output");
+    raw.repeatable =
+        !raw.keys.empty() && !has(tips, "nondeterministic_output") && name != "pfcount";
     return raw;
 }
 

@@ -242,6 +242,8 @@ std::string source_of(Script script) {
     switch (script) {
         case Script::read:
             return assemble(",no-writes", {honour_locks, fingerprinting, read});
+        case Script::read_and_cache:
+            return assemble(",allow-oom", {honour_locks, fingerprinting, read});
         case Script::commit:
             return commit_script("");
         case Script::commit_removals:

@@ -24,6 +24,8 @@ enum class Script {
     /// Takes the lock fields, a command, and "check" if it wants a fingerprint.
     /// Gives the reply and the fingerprint.
     read,
+    /// The same for PFCOUNT, which Redis counts as a write since it caches its answer.
+    read_and_cache,
     /// Takes the locks, the writes and the checks of a Plan, a step ("verify", "commit", "answer"
     /// or "prepare"), and for "prepare" the transaction, its label and the server's identity.
     /// "answer" commits, and gives the last write's reply. A full server refuses it whole.

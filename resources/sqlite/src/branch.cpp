@@ -197,21 +197,22 @@ void SqliteBranch::execute_script(std::string_view sql) {
         // What comes before the first write stays outside, where every pragma works.
         while (!skip_blanks(sql).empty()) {
             auto statement = held.prepare_first(sql);
-            if (statement->writes()) {
+            if (statement->writes() && statement->verb() != Verb::vacuum) {
                 run_script_atomically(std::move(statement), sql);
-                return;
+            } else {
+                run_checked(*statement, [&] { run_without_parameters(held, *statement); });
             }
-            run_without_parameters(held, *statement);
         }
     });
 }
 
-void SqliteBranch::run_script_atomically(std::shared_ptr<Statement> first, std::string_view rest) {
+// Leaves in `rest` a migration's closing `PRAGMA foreign_keys`, which works only after the commit.
+void SqliteBranch::run_script_atomically(std::shared_ptr<Statement> first, std::string_view& rest) {
     auto& held = connection();
     const auto run_all = [&] {
         const Guard::Call call(held.guard(), Caller::operation);
         run_without_parameters(held, *first);
-        while (!skip_blanks(rest).empty()) {
+        while (!skip_blanks(rest).empty() && (in_transaction_ || !only_sets_foreign_keys(rest))) {
             const auto statement = held.prepare_first(rest);
             if (statement->writes()) {
                 note_write(*statement);

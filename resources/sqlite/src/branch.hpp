@@ -59,7 +59,7 @@ private:
     template <class End>
     void end_with(End&& end);
     void note_write(const Statement& statement);
-    void run_script_atomically(std::shared_ptr<Statement> first, std::string_view rest);
+    void run_script_atomically(std::shared_ptr<Statement> first, std::string_view& rest);
     void end_statements(Statements which) noexcept;
     void control_savepoint(Control control);
 

@@ -79,6 +79,7 @@ Guard::Call::Call(Guard& guard, Caller caller, Wait* wait) noexcept : guard_(gua
     outer_caller_ = std::exchange(guard.caller_, caller);
     outer_wait_ = std::exchange(guard.wait_, wait != nullptr ? wait : guard.wait_);
     guard.refusal_ = nullptr;
+    guard.statement_commits_ = false;
 }
 
 Guard::Call::~Call() {
@@ -215,7 +216,7 @@ void Guard::authorize_pragma(std::string_view name, std::string_view value) {
         if (!same_word(value, journal_mode_)) {
             throw UsageError("SQL may not change the journal mode; set Options::journal_mode");
         }
-    } else if (same_word(name, "foreign_keys") && context_->in_transaction()) {
+    } else if (same_word(name, "foreign_keys") && sqlite3_get_autocommit(connection_) == 0) {
         int enforced = 0;
         sqlite3_db_config(connection_, SQLITE_DBCONFIG_ENABLE_FKEY, -1, &enforced);
         if (is_one_of(value, {"1", "on", "true", "yes"}) != (enforced != 0)) {
@@ -238,7 +239,7 @@ void Guard::admit_native(bool writing) const {
 }
 
 void Guard::check_deadline() const {
-    if (caller_ == Caller::jtx || context_ == nullptr) {
+    if (caller_ == Caller::jtx || context_ == nullptr || statement_commits_) {
         return;
     }
     const auto deadline = context_->deadline();
@@ -248,10 +249,11 @@ void Guard::check_deadline() const {
 }
 
 // Once SQLite has rolled back by itself, each further statement would commit on its own.
-void Guard::check_commit() const {
+void Guard::check_commit() {
     if (caller_ != Caller::jtx && (context_ == nullptr || context_->in_transaction())) {
         throw UsageError("a statement would have committed apart from its transaction");
     }
+    statement_commits_ = caller_ != Caller::jtx;
 }
 
 void Guard::wait_for_lock(int tries) {
@@ -279,6 +281,7 @@ void Guard::on_statement(sqlite3_stmt* statement) noexcept {
         return;
     }
     refusal_ = nullptr;
+    statement_commits_ = false;
     if (!writes(statement)) {
         return;
     }

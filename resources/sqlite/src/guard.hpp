@@ -77,7 +77,7 @@ private:
     void authorize_pragma(std::string_view name, std::string_view value);
     void admit_native(bool writing) const;
     void check_deadline() const;
-    void check_commit() const;
+    void check_commit();
     void wait_for_lock(int tries);
     void on_statement(sqlite3_stmt* statement) noexcept;
     void on_rollback() noexcept;
@@ -97,6 +97,8 @@ private:
     std::exception_ptr refusal_;
     std::optional<ExpireOnFork> exposure_;
     bool wrote_natively_ = false;
+    /// The running statement is past its own commit, so stopping it would hide a write.
+    bool statement_commits_ = false;
     bool reconfigured_ = false;
 };
 

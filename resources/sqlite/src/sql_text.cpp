@@ -67,6 +67,17 @@ Verb verb_of(std::string_view sql) noexcept {
     return same_word(word, "explain") ? Verb::explain : Verb::other;
 }
 
+bool only_sets_foreign_keys(std::string_view sql) noexcept {
+    if (verb_of(sql) != Verb::pragma) {
+        return false;
+    }
+    constexpr std::string_view name = "foreign_keys";
+    sql = skip_blanks(skip_blanks(sql).substr(std::string_view("pragma").size()));
+    const auto end = sql.find(';');
+    return same_word(sql.substr(0, name.size()), name) &&
+           (end == std::string_view::npos || skip_blanks(sql.substr(end)).empty());
+}
+
 bool same_word(std::string_view left, std::string_view right) noexcept {
     return left.size() == right.size() &&
            sqlite3_strnicmp(left.data(), right.data(), static_cast<int>(left.size())) == 0;

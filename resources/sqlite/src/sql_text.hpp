@@ -19,6 +19,9 @@ std::string_view skip_blanks(std::string_view sql) noexcept;
 
 Verb verb_of(std::string_view sql) noexcept;
 
+/// Whether `sql` is one `PRAGMA foreign_keys` and nothing more.
+bool only_sets_foreign_keys(std::string_view sql) noexcept;
+
 /// Compares ASCII letters without regard to case, as SQL does.
 bool same_word(std::string_view left, std::string_view right) noexcept;
 

@@ -140,8 +140,8 @@ void use_requests(JtxTransactionManager& manager, Handle<Tally> tally) {
           manager.thread_transactions(Status::active) == 1);
 
     Context& context = tx.use(tally).context();
-    check(context.in_transaction() && !context.read_only() && context.may_write() &&
-          context.alone() && context.usable() && context.on_this_thread() &&
+    check(context.in_transaction() && context.status() == Status::active && !context.read_only() &&
+          context.may_write() && context.alone() && context.usable() && context.on_this_thread() &&
           context.isolation() == Isolation::serializable && context.deadline() < no_deadline &&
           context.node() == "node-1" && !context.describe().empty() &&
           context.possible_deciders().size() == 1);
