@@ -19,7 +19,7 @@ int prepared_statements(const Sql& sql) {
     return count;
 }
 
-TEST_F(SqliteTest, AScriptWithoutATransactionSwitchesForeignKeysOnlyAtItsEnds) {
+TEST_F(Statements, AScriptWithoutATransactionSwitchesForeignKeysOnlyAtItsEnds) {
     open();
     run(no_transaction, [](Sql sql) {
         sql.execute_script(
@@ -34,7 +34,7 @@ TEST_F(SqliteTest, AScriptWithoutATransactionSwitchesForeignKeysOnlyAtItsEnds) {
     });
 }
 
-TEST_F(SqliteTest, ATimeoutNeverHidesAWriteThatCommittedByItself) {
+TEST_F(Statements, ATimeoutNeverHidesAWriteThatCommittedByItself) {
     // Each commit outlasts its timeout. SQLite looks at the clock every so many steps, so one of
     // these statements ends on a look.
     const auto slow_commits = [](SQLite::Database& database) {
