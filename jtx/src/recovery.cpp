@@ -5,7 +5,9 @@
 
 namespace jtx::detail {
 
+namespace {
 using Kind = Ruling::Kind;
+}
 
 Recovery::Recovery(Engine& engine, Patience patience)
     : engine_(engine), patience_(patience), deciders_(engine) {

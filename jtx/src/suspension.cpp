@@ -76,9 +76,9 @@ std::unique_ptr<Frames> suspend_thread(const std::shared_ptr<Engine>& engine) {
     if (innermost(*engine) == nullptr) {
         return suspended;
     }
-    auto& stack = thread_frames();
+    auto& frames = thread_frames();
     const auto is_ours = [&](const Frame& frame) { return &frame.unit->engine() == engine.get(); };
-    for (const auto& frame : stack) {
+    for (const auto& frame : frames) {
         if (is_ours(frame)) {
             const auto turn = frame.unit->take_turn();
             if (frame.unit->operations > 0 || frame.unit->committing) {
@@ -87,9 +87,9 @@ std::unique_ptr<Frames> suspend_thread(const std::shared_ptr<Engine>& engine) {
             }
         }
     }
-    std::ranges::copy_if(stack, std::back_inserter(suspended->frames), is_ours);
+    std::ranges::copy_if(frames, std::back_inserter(suspended->frames), is_ours);
     suspended->frames.back().unit->leave_thread();
-    std::erase_if(stack, is_ours);
+    std::erase_if(frames, is_ours);
     set_parked(suspended->frames, true);
     return suspended;
 }
@@ -110,17 +110,17 @@ void resume_thread(const Engine& engine, Frames& suspended) {
     }
     auto depth = outer != nullptr ? outer->depth + 1 : 0;
     auto* covered = outer != nullptr ? outer->unit.get() : nullptr;
-    auto& stack = thread_frames();
-    stack.reserve(stack.size() + suspended.frames.size());
+    auto& frames = thread_frames();
+    frames.reserve(frames.size() + suspended.frames.size());
     if (covered != nullptr) {
         covered->leave_thread();
     }
     set_parked(suspended.frames, false);
     for (auto& frame : std::exchange(suspended.frames, {})) {
         frame.depth = depth++;
-        stack.push_back(std::move(frame));
+        frames.push_back(std::move(frame));
     }
-    stack.back().unit->enter_thread();
+    frames.back().unit->enter_thread();
 }
 
 bool expire_suspended(Clock::time_point now) noexcept {

@@ -197,7 +197,8 @@ std::vector<Scored> MembersView::ranked() {
     for (auto& [member, score] : all()) {
         members.emplace_back(std::move(member), parse_score(score));
     }
-    std::ranges::stable_sort(members, {}, &Scored::second);
+    std::ranges::sort(members, {},
+                      [](const Scored& one) { return std::tie(one.second, one.first); });
     return members;
 }
 

@@ -51,7 +51,7 @@ local function fingerprint(name, reply)
 end
 )lua";
 
-constexpr std::string_view read = R"lua(
+constexpr std::string_view run_read = R"lua(
 local command = cmsgpack.unpack(ARGV[2])
 local reply = redis.pcall(unpack(command))
 return {'ok', reply, ARGV[3] == 'check' and fingerprint(command[1], reply)}
@@ -241,9 +241,9 @@ std::string commit_script(std::string_view flags) {
 std::string source_of(Script script) {
     switch (script) {
         case Script::read:
-            return assemble(",no-writes", {honour_locks, fingerprinting, read});
+            return assemble(",no-writes", {honour_locks, fingerprinting, run_read});
         case Script::read_and_cache:
-            return assemble(",allow-oom", {honour_locks, fingerprinting, read});
+            return assemble(",allow-oom", {honour_locks, fingerprinting, run_read});
         case Script::commit:
             return commit_script("");
         case Script::commit_removals:
