@@ -212,11 +212,36 @@ private:
         return ended_as(*plan_.decider, BranchState::unknown) && ask_decider(others_committed);
     }
 
-    // Only the record can tell now. The claim is given up first, since asking waits for it.
+    // Only the record can tell now. Returns whether there are branches left to finish.
     bool ask_decider(bool others_committed) noexcept {
         auto& decider = *plan_.decider;
-        decider.branch.reset();
-        // So are the other locks: the decider's next holder may be waiting for one of them.
+        give_up_locks();
+        try {
+            const bool recorded =
+                decider.slot.resource->ask(unit_.id, decider.identity, after(asking_limit))
+                    .has_value();
+            if (recorded || was_finished_by_others()) {
+                repair(unit_.engine(), decider.slot, after(asking_limit));
+                decider.end = {BranchState::committed};
+                failure_ = nullptr;
+                return recorded;
+            }
+            decider.end->state = others_committed ? BranchState::failed : BranchState::rolled_back;
+            failure_ = std::make_exception_ptr(
+                located(ResourceError("the commit failed: " + decider.end->detail, 0, failure_),
+                        decider.place()));
+        } catch (...) {
+            for_each(Part::prepares, [&](Enlistment& enlistment) {
+                enlistment.end = {BranchState::unknown, "left to recovery"};
+                schedule_recovery(unit_.engine(), enlistment.slot);
+            });
+        }
+        return false;
+    }
+
+    // Asking waits for the claim, and the decider's next holder may wait for the other locks.
+    void give_up_locks() noexcept {
+        plan_.decider->branch.reset();
         for (const auto& other : unit_.enlistments) {
             if (other->branch && other->branch->blocks_asking()) {
                 if (!other->prepared) {
@@ -225,24 +250,28 @@ private:
                 other->branch.reset();
             }
         }
-        try {
-            if (decider.slot.resource->ask(unit_.id, decider.identity, after(asking_limit))) {
-                repair(unit_.engine(), decider.slot, after(asking_limit));
-                decider.end = {BranchState::committed};
-                failure_ = nullptr;
+    }
+
+    // A record is also missing once recovery has finished all its branches and swept it. Rolling
+    // back tells which it is: a branch is still there, or knows how it ended. Throws if none does.
+    bool was_finished_by_others() {
+        for (const auto& one : unit_.enlistments) {
+            if (one->part != Part::prepares) {
+                continue;
+            }
+            auto end = one->finish(Verdict::roll_back);
+            if (end.state == BranchState::rolled_back) {
+                one->end = std::move(end);
+                return false;
+            }
+            if (end.state != BranchState::unknown) {
+                for_each(Part::prepares,
+                         [](Enlistment& each) { each.end = {BranchState::committed}; });
+                one->end = std::move(end);
                 return true;
             }
-            decider.end->state = others_committed ? BranchState::failed : BranchState::rolled_back;
-            failure_ = std::make_exception_ptr(
-                located(ResourceError("the commit failed: " + decider.end->detail, 0, failure_),
-                        decider.place()));
-        } catch (...) {
-            for_each(Part::prepares, [&](Enlistment& enlistment) {
-                enlistment.end = {BranchState::unknown, "prepared, and left to recovery"};
-                schedule_recovery(unit_.engine(), enlistment.slot);
-            });
         }
-        return false;
+        throw OutcomeUnknown("neither a record nor a branch is left");
     }
 
     void finish() noexcept {

@@ -1,6 +1,5 @@
 #include "enlistment.hpp"
 
-#include "deciders.hpp"
 #include "frames.hpp"
 #include "unit.hpp"
 #include "upkeep.hpp"
@@ -41,7 +40,8 @@ BranchEnd Enlistment::finish(Verdict verdict) {
         return branch->finish(verdict);
     }
     return slot.resource->finish(transaction_id, verdict, no_deadline)
-        .value_or(BranchEnd{state_after(verdict)});
+        .value_or(
+            BranchEnd{verdict == Verdict::commit ? BranchState::committed : BranchState::unknown});
 }
 
 void Enlistment::roll_back() noexcept {

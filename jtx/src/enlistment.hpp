@@ -29,7 +29,8 @@ public:
     [[nodiscard]] Place place() const noexcept;
     /// Begins the branch.
     void begin();
-    /// Ends the prepared branch, through its resource if the branch has been let go.
+    /// Ends the prepared branch, through its resource if the branch has been let go. Such a
+    /// resource keeps decisions, and so loses no branch: one that is gone was finished by recovery.
     BranchEnd finish(Verdict verdict);
     /// Undoes the branch unless it has ended. A failure goes to the unit's warnings.
     void roll_back() noexcept;

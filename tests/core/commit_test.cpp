@@ -160,6 +160,20 @@ TEST_F(Commit, ADeciderWithNoClearAnswerIsAsked) {
     EXPECT_TRUE(queue_store.data.contains("a"));
 }
 
+TEST_F(Commit, ARecordThatRecoverySweptBeforeTheAskingIsNotTakenForARollback) {
+    db_store.fail("commit.done", OutcomeUnknown("no reply"));
+    db_store.on("ask", [&] { manager.recover(); });
+    EXPECT_EQ(write_all().of("queue"), BranchState::committed);
+
+    db_store.fail("commit.done", OutcomeUnknown("no reply"));
+    db_store.on("ask", [&] {
+        manager.recover();
+        docs_store.endings.clear();
+        queue_store.endings.clear();
+    });
+    EXPECT_THROW(write_all(), OutcomeUnknown);
+}
+
 TEST_F(Commit, ADeciderThatCannotBeAskedLeavesTheBranchesPrepared) {
     db_store.fail("commit.done", OutcomeUnknown("no reply"));
     db_store.fail("ask", Mishap());

@@ -115,8 +115,7 @@ private:
         return Vote::prepared;
     }
     BranchEnd finish(Verdict verdict) override {
-        return end_prepared(store_, context_.id(), verdict)
-            .value_or(BranchEnd{BranchState::unknown, "no sign of it"});
+        return end_prepared(store_, context_.id(), verdict).value_or(store_.endings[context_.id()]);
     }
 
     void claim(const Decision& decision, std::span<const TransactionId> obsolete) override {
@@ -174,7 +173,11 @@ Listing Fake::list_prepared(Deadline /*deadline*/) {
 
 std::optional<BranchEnd> Fake::finish(TransactionId transaction, Verdict verdict,
                                       Deadline /*deadline*/) {
-    return end_prepared(store_, transaction, verdict);
+    auto end = end_prepared(store_, transaction, verdict);
+    if (end) {
+        store_.endings[transaction] = *end;
+    }
+    return end;
 }
 
 void Fake::flush(Deadline /*deadline*/) {

@@ -41,6 +41,8 @@ public:
     Data data;
     std::map<TransactionId, Prepared> prepared;
     std::map<TransactionId, Decision> decisions;
+    /// How recovery ended prepared branches, for their owners.
+    std::map<TransactionId, BranchEnd> endings;
     /// The context of the branch that began last.
     Context* context = nullptr;
 
