@@ -1,5 +1,7 @@
 #include <atomic>
+#include <deque>
 #include <latch>
+#include <mutex>
 #include <thread>
 
 #include <gmock/gmock.h>
@@ -280,6 +282,73 @@ TEST_F(Together, TwoThreadsThatExhaustThePoolGetAnErrorThatNamesBoth) {
     };
     const std::jthread left(hold, "left");
     hold("right");
+}
+
+TEST_F(Together, TransactionsPassFromThreadToThreadOfAPool) {
+    struct Task {
+        Transaction tx;
+        Suspended token;
+        int steps_left = 3;
+    };
+    constexpr int tasks = 6;
+    std::mutex mutex;
+    std::deque<Task> waiting;
+    for (int task = 0; task < tasks; ++task) {
+        waiting.push_back({shop.manager.request(), shop.manager.suspend()});
+    }
+    const auto serve = [&] {
+        for (std::unique_lock lock(mutex); !waiting.empty();) {
+            auto task = std::move(waiting.front());
+            waiting.pop_front();
+            lock.unlock();
+            EXPECT_FALSE(shop.manager.current());
+            shop.manager.resume(task.token);
+            task.tx.use(shop.docs).append(to_string(task.tx.id()), "x");
+            task.tx.use(shop.queue).incr("steps");
+            if (--task.steps_left == 0) {
+                EXPECT_EQ(task.tx.use(shop.docs).read(to_string(task.tx.id())), "xxx");
+                task.tx.commit();
+            }
+            task.token = shop.manager.suspend();
+            lock.lock();
+            if (task.token) {
+                waiting.push_back(std::move(task));
+            }
+        }
+    };
+    std::array<std::jthread, 3> pool{std::jthread(serve), std::jthread(serve), std::jthread(serve)};
+    pool = {};
+    EXPECT_EQ(redis.get("steps"), std::to_string(3 * tasks));
+}
+
+TEST_F(Together, AttachedThreadsShareOneBranchOfEachResource) {
+    auto tx = shop.manager.request();
+    std::array<std::jthread, 4> workers;
+    for (auto& worker : workers) {
+        worker = std::jthread([&] {
+            auto guest = shop.manager.attach(tx);
+            guest.use(shop.db).execute("CREATE TABLE IF NOT EXISTS orders(item)");
+            guest.use(shop.db).execute("INSERT INTO orders VALUES ('tea')");
+            guest.use(shop.docs).append("log", "x");
+            guest.use(shop.queue).incr("orders");
+            guest.commit();
+        });
+    }
+    workers = {};
+    tx.commit();
+    EXPECT_EQ(shop.rows(), 4);
+    EXPECT_EQ(read_file(folder / "invoices/log"), "xxxx");
+    EXPECT_EQ(redis.get("orders"), "4");
+}
+
+TEST_F(Together, AnOverdueSuspendedTransactionGivesUpTheDatabase) {
+    shop.order();
+    auto tx = shop.manager.request({.timeout = 2s});
+    shop.write_order(tx);
+    const auto token = shop.manager.suspend();
+    shop.order();
+    EXPECT_EQ(tx.status(), Status::rolled_back);
+    expect_orders(shop, 2);
 }
 
 TEST_F(Together, AProgramThatNeverCallsRecoverConverges) {
