@@ -89,7 +89,7 @@ void Plan::plan_entry(const Node& node, const std::string& path, const std::stri
     if (!is_original(node)) {
         Attributes attributes = node.attributes;
         attributes.group = attributes.group ? attributes.group : group;
-        slot = staged_.emplace_back(stage(node, path, std::move(attributes)))->slot;
+        slot = staged_.emplace_back(stage(node, path, attributes))->slot;
     } else if (old.kind != Kind::missing && old.inode == view_.status(node.origin).inode) {
         take(Change::Type::drop,
              node.origin);  // Renaming one hard link onto another would do nothing.
