@@ -1,5 +1,9 @@
+#include <latch>
+#include <thread>
+
 #include <gmock/gmock.h>
 
+#include "support/child_process.hpp"
 #include "support/fake_resource.hpp"
 
 namespace jtx::test {
@@ -129,6 +133,24 @@ TEST_F(Recovery, RunsAtTheFirstUseOfAResource) {
         tx.use(db);
         EXPECT_EQ(queue_store.data["a"], "left");
     });
+}
+
+TEST_F(Recovery, RunsInAChildThatWasForkedWhileAnotherThreadRecovered) {
+    leave_prepared(true);
+    std::latch recovering(1);
+    std::latch forked(1);
+    docs_store.on("repair", [&] {
+        recovering.count_down();
+        forked.wait();
+    });
+    const std::jthread other([&] { manager.request().use(docs); });
+    recovering.wait();
+    ChildProcess child([&] {
+        manager.request().use(queue);
+        EXPECT_THAT(queue_store.prepared, IsEmpty());
+    });
+    forked.count_down();
+    EXPECT_EQ(child.wait(), 0);
 }
 
 TEST_F(Recovery, WaitsForTheOutermostEndIfTheThreadHoldsLocks) {

@@ -224,6 +224,29 @@ TEST_F(TwoDatabases, ACopyOfTheDeciderDoesNotAnswerForIt) {
     EXPECT_THAT(manager.recover().rolled_back, SizeIs(1));
 }
 
+TEST_F(TwoDatabases, LosingToABranchThatOthersFinishIsAConflict) {
+    die_after(EventKind::prepare, 1);
+    const auto holder = server.query("SELECT database FROM pg_prepared_xacts");
+    const auto gid = "'" + server.query("SELECT gid FROM pg_prepared_xacts") + "'";
+    server.query("COMMIT PREPARED " + gid, holder);
+    server.query("BEGIN; UPDATE items SET id = 2; PREPARE TRANSACTION " + gid, holder);
+
+    // This program lacks the decider. The branch ends once the program has seen what it waits for.
+    JtxTransactionManager manager({.on_error = [](const Error&) {}});
+    const auto pg = manager.add<Postgres>("pg", {.url = server.url(holder), .lock_timeout = 1min});
+    const std::jthread finisher([&] {
+        EXPECT_TRUE(eventually([&] {
+            return server.query(
+                       "SELECT count(*) FROM pg_stat_activity "
+                       "WHERE state = 'idle' AND query LIKE '%pg_blocking_pids%'") != "0";
+        }));
+        server.query("COMMIT PREPARED " + gid, holder);
+    });
+    EXPECT_THROW(manager.run({.isolation = Isolation::repeatable_read},
+                             [&](Transaction& tx) { tx.use(pg).execute("DELETE FROM items"); }),
+                 Conflict);
+}
+
 TEST_F(TwoDatabases, APlainRoleNeedsOnlyASchemaOfItsOwn) {
     server.query("CREATE ROLE shop LOGIN");
     EXPECT_EQ(both("REVOKE CREATE ON SCHEMA public FROM public; GRANT ALL ON items TO shop;"

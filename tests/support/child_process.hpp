@@ -16,7 +16,7 @@ public:
     static constexpr int killed = 128 + SIGKILL;
 
     /// Forks and calls `body`. The child exits with 0, or with 1 if `body` throws or an
-    /// expectation in it fails. Use it only while the test has a single thread.
+    /// expectation in it fails. No other thread may hold a lock that `body` needs.
     explicit ChildProcess(const std::function<void()>& body);
     /// Runs a program, found on PATH, with its output and errors appended to `log` if given.
     explicit ChildProcess(const std::vector<std::string>& command,
