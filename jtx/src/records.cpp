@@ -15,10 +15,14 @@ constexpr std::string_view format_version = "1";
 constexpr std::string_view hex_digits = "0123456789abcdef";
 constexpr std::size_t hex_width = 16;
 
-std::string to_hex(std::uint64_t number) {
-    std::string text(hex_width, '0');
-    for (auto digit = text.rbegin(); number != 0; ++digit, number /= 16) {
-        *digit = hex_digits[number % 16];
+std::string to_hex(std::initializer_list<std::uint64_t> numbers) {
+    std::string text(hex_width * numbers.size(), '0');
+    auto end = text.begin();
+    for (auto number : numbers) {
+        end += hex_width;
+        for (auto digit = end; number != 0; number /= 16) {
+            *--digit = hex_digits[number % 16];
+        }
     }
     return text;
 }
@@ -45,10 +49,12 @@ std::vector<std::string_view> split(std::string_view text, char separator) {
 
 // Both records start as VERSION:TRANSACTION:IDENTITY,IDENTITY,...
 std::string format(const TransactionId& transaction, const std::vector<Identity>& identities) {
-    auto text = std::string(format_version) + ":" + to_string(transaction) + ":";
+    std::string text;
+    text.reserve((3 + identities.size()) * (hex_width + 1));
+    text.append(format_version).append(":").append(to_string(transaction)).append(":");
     const char* separator = "";
     for (const auto& identity : identities) {
-        text += std::exchange(separator, ",") + to_string(identity);
+        text.append(std::exchange(separator, ",")).append(to_string(identity));
     }
     return text;
 }
@@ -106,7 +112,7 @@ std::optional<TransactionId> TransactionId::parse(std::string_view text) noexcep
 }
 
 std::string to_string(const TransactionId& id) {
-    return to_hex(id.origin) + to_hex(id.sequence);
+    return to_hex({id.origin, id.sequence});
 }
 
 std::ostream& operator<<(std::ostream& out, const TransactionId& id) {
@@ -125,7 +131,7 @@ std::optional<Identity> Identity::parse(std::string_view text) noexcept {
 }
 
 std::string to_string(const Identity& identity) {
-    return to_hex(identity.value);
+    return to_hex({identity.value});
 }
 
 Decision Decision::parse(std::string_view text) {
