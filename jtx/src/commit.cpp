@@ -368,6 +368,9 @@ private:
 }  // namespace
 
 Ending commit_branches(Unit& unit) noexcept {
+    if (unit.enlistments.empty() && unit.try_advance(Status::committed)) {
+        return {{Status::committed}};
+    }
     return Commit(unit).run();
 }
 

@@ -84,7 +84,7 @@ Frame* frame_of(const Unit& unit, std::uint64_t request) noexcept {
         [&](const Frame& frame) { return frame.unit.get() == &unit && frame.request == request; });
 }
 
-Frame& push(Frame frame) {
+Frame& push(Frame&& frame) {
     const auto* outer = peek(frame.unit->engine());
     auto* covered = outer != nullptr && brings_its_unit(frame.role) ? outer->unit.get() : nullptr;
     frame.depth = outer != nullptr ? outer->depth + 1 : 0;

@@ -48,7 +48,7 @@ Frame* frame_of(const Unit& unit) noexcept;
 Frame* frame_of(const Unit& unit, std::uint64_t request) noexcept;
 
 /// These tell the units concerned that they leave this thread, or come back to it.
-Frame& push(Frame frame);
+Frame& push(Frame&& frame);
 Frame pop(const Engine& engine) noexcept;
 
 /// Whether any of the thread's transactions has begun a resource, and so may hold locks.

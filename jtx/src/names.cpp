@@ -11,7 +11,7 @@ namespace jtx {
 namespace {
 
 template <class Enum, std::size_t Count>
-std::string_view name_of(Enum value, const std::array<const char*, Count>& names) {
+std::string_view name_of(Enum value, const std::array<std::string_view, Count>& names) {
     const auto index = static_cast<std::size_t>(value);
     return index < Count ? names[index] : "invalid";
 }
@@ -23,28 +23,36 @@ std::string_view version() noexcept {
 }
 
 std::string_view to_string(Propagation propagation) noexcept {
-    return name_of(propagation, std::array{"required", "supports", "mandatory", "requires_new",
-                                           "not_supported", "never", "nested"});
+    static constexpr auto names = std::to_array<std::string_view>(
+        {"required", "supports", "mandatory", "requires_new", "not_supported", "never", "nested"});
+    return name_of(propagation, names);
 }
 
 std::string_view to_string(Isolation isolation) noexcept {
-    return name_of(isolation, std::array{"resource_default", "read_uncommitted", "read_committed",
+    static constexpr auto names =
+        std::to_array<std::string_view>({"resource_default", "read_uncommitted", "read_committed",
                                          "repeatable_read", "serializable"});
+    return name_of(isolation, names);
 }
 
 std::string_view to_string(Status status) noexcept {
-    return name_of(
-        status, std::array{"no_transaction", "active", "marked_rollback", "preparing", "prepared",
-                           "committing", "committed", "rolling_back", "rolled_back", "unknown"});
+    static constexpr auto names = std::to_array<std::string_view>(
+        {"no_transaction", "active", "marked_rollback", "preparing", "prepared", "committing",
+         "committed", "rolling_back", "rolled_back", "unknown"});
+    return name_of(status, names);
 }
 
 std::string_view to_string(BranchState state) noexcept {
-    return name_of(state, std::array{"committed", "rolled_back", "pending", "failed", "unknown"});
+    static constexpr auto names = std::to_array<std::string_view>(
+        {"committed", "rolled_back", "pending", "failed", "unknown"});
+    return name_of(state, names);
 }
 
 std::string_view to_string(EventKind kind) noexcept {
-    return name_of(kind, std::array{"request", "join", "ignored_by_scope", "begin", "claim",
-                                    "prepare", "commit", "rollback", "retry", "recovery"});
+    static constexpr auto names =
+        std::to_array<std::string_view>({"request", "join", "ignored_by_scope", "begin", "claim",
+                                         "prepare", "commit", "rollback", "retry", "recovery"});
+    return name_of(kind, names);
 }
 
 std::optional<BranchState> Outcome::of(std::string_view resource) const noexcept {

@@ -111,18 +111,23 @@ void Unit::check(const Frame& frame, std::string_view resource) {
     }
 }
 
-void Unit::advance(Status status) {
-    {
-        const std::lock_guard lock(state_mutex_);
-        if (has_guests()) {
-            fail(UsageError("another thread attached to it during its commit"));
-        }
-        if (marks_.empty()) {
-            status_.store(status, std::memory_order_release);
-            return;
-        }
+bool Unit::try_advance(Status status) noexcept {
+    const std::lock_guard lock(state_mutex_);
+    if (has_guests() || !marks_.empty()) {
+        return false;
     }
-    std::rethrow_exception(first_mark());
+    status_.store(status, std::memory_order_release);
+    return true;
+}
+
+void Unit::advance(Status status) {
+    if (try_advance(status)) {
+        return;
+    }
+    if (const auto mark = first_mark()) {
+        std::rethrow_exception(mark);
+    }
+    fail(UsageError("another thread attached to it during its commit"));
 }
 
 void Unit::set_status(Status status) noexcept {

@@ -79,6 +79,8 @@ public:
 
     /// Moves on towards the commit. Throws if there is a mark or a guest.
     void advance(Status status);
+    /// The same, but returns false instead of throwing.
+    bool try_advance(Status status) noexcept;
     void set_status(Status status) noexcept;
     /// Counts the unit out of its engine.
     void end() noexcept;
