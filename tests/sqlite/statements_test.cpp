@@ -34,6 +34,64 @@ TEST_F(Statements, AScriptWithoutATransactionSwitchesForeignKeysOnlyAtItsEnds) {
     });
 }
 
+TEST_F(Statements, AStatementThatOnceHadNothingToDoStillCommits) {
+    open();
+    const auto* drop = "DROP TRIGGER IF EXISTS noted";
+    const auto* create = "CREATE TRIGGER IF NOT EXISTS noted AFTER INSERT ON t BEGIN SELECT 1; END";
+    for (const auto* statement : {drop, create, create, drop, create}) {
+        run([&](Sql sql) { sql.execute(statement); });
+        EXPECT_EQ(plain_sql(path, "SELECT name FROM sqlite_master WHERE type = 'trigger'"),
+                  statement == create ? "noted" : "");
+    }
+    EXPECT_THROW(run(read_only, [&](Sql sql) { sql.execute(drop); }), ReadOnly);
+}
+
+TEST_F(Statements, AnOpenQueryOutlivesChangesOfTheSchemaAndTheirRollback) {
+    open();
+    run([](Sql sql) { sql.execute("INSERT INTO t VALUES (1), (2), (3)"); });
+    for (const bool before_the_query : {true, false}) {
+        run([&](Sql sql) {
+            if (before_the_query) {
+                sql.execute("CREATE TABLE early(v)");
+            }
+            int sum = 0;
+            for (const auto& [value] : sql.query<int>("SELECT v FROM t")) {
+                const auto undone = manager.request(nested);
+                sql.execute(before_the_query ? "INSERT INTO t VALUES (9)" : "DROP TABLE early");
+                sum += value;
+            }
+            EXPECT_EQ(sum, 6);
+        });
+    }
+}
+
+TEST_F(Statements, AScriptOfShortStatementsStopsAtTheTimeout) {
+    const auto add_nap = [](SQLite::Database& database) {
+        database.createFunction(
+            "nap", 0, false, nullptr,
+            [](sqlite3_context*, int, sqlite3_value**) { std::this_thread::sleep_for(300ms); });
+    };
+    open({.on_connect = add_nap});
+    EXPECT_THROW(run({.timeout = 200ms},
+                     [](Sql sql) { sql.execute_script("SELECT nap(); SELECT 1; not SQL"); }),
+                 Timeout);
+    run(no_transaction, [](Sql sql) { sql.execute_script("PRAGMA wal_checkpoint(TRUNCATE);"); });
+    EXPECT_EQ(std::filesystem::file_size(path.string() + "-wal"), 0);
+}
+
+TEST_F(Settings, ADatabaseInMemoryNeverPretendsToWriteAFile) {
+    open({.path = ":memory:"});
+    insert(1);
+    run(no_transaction, [&](Sql sql) {
+        EXPECT_THAT([&] { sql.execute("VACUUM INTO ?", path.string()); },
+                    throws<UsageError>("vfs"));
+        EXPECT_THROW(sql.execute("ATTACH ? AS other", path.string()), UsageError);
+        sql.execute("VACUUM");
+        sql.execute("VACUUM INTO ?", "file:" + path.string() + "?vfs=unix");
+    });
+    EXPECT_EQ(plain_sql(path, "SELECT v FROM t"), "1");
+}
+
 TEST_F(Statements, ATimeoutNeverHidesAWriteThatCommittedByItself) {
     // Each commit outlasts its timeout. SQLite looks at the clock every so many steps, so one of
     // these statements ends on a look.

@@ -25,7 +25,11 @@ void run_to_end(Connection& connection, Statement& statement) {
     }
 }
 
-void run_without_parameters(Connection& connection, Statement& statement) {
+// The guard looks at the clock only in a statement that is long.
+void run_in_script(Connection& connection, Statement& statement, Deadline deadline) {
+    if (deadline != no_deadline && std::chrono::steady_clock::now() >= deadline) {
+        throw Timeout("the timeout passed while a script was running");
+    }
     const ResetOnExit reset(statement);
     statement.bind({}, Statement::Bytes::borrowed);
     run_to_end(connection, statement);
@@ -59,11 +63,7 @@ void SqliteBranch::write_alone(Write&& write) {
     const auto permit = shared_.source.file->writers().enter(wait);
     const Guard::Call call(held.guard(), Caller::operation, &wait);
     // SQLite can neither write on an old snapshot nor wait for the lock while it holds one.
-    for (auto& [id, query] : queries_) {
-        if (query.running()) {
-            query.read_ahead();
-        }
-    }
+    read_queries_ahead();
     write(wait);
 }
 
@@ -100,6 +100,19 @@ void SqliteBranch::note_write(const Statement& statement) {
         throw write_refused();
     }
     wrote_beyond_rows_ = wrote_beyond_rows_ || statement.verb() != Verb::change_rows;
+    if (statement.verb() == Verb::define) {
+        read_queries_ahead();
+    }
+}
+
+// A running query does not survive a DROP, nor a rollback to a savepoint once the schema has
+// changed.
+void SqliteBranch::read_queries_ahead() {
+    for (auto& [id, query] : queries_) {
+        if (query.running()) {
+            query.read_ahead();
+        }
+    }
 }
 
 SqliteBranch::SqliteBranch(Shared& shared, Context& context)
@@ -192,15 +205,19 @@ std::int64_t SqliteBranch::execute(std::string_view sql, std::span<const SqlValu
     });
 }
 
-void SqliteBranch::execute_script(std::string_view sql) {
+void SqliteBranch::execute_script(std::string_view script) {
+    const auto text = terminated(script);
+    std::string_view sql = text;
     as(Caller::operation, [&](Connection& held) {
         // What comes before the first write stays outside, where every pragma works.
         while (!skip_blanks(sql).empty()) {
             auto statement = held.prepare_first(sql);
-            if (statement->writes() && statement->verb() != Verb::vacuum) {
+            if (statement->writes() && statement->verb() != Verb::vacuum &&
+                statement->verb() != Verb::checkpoint) {
                 run_script_atomically(std::move(statement), sql);
             } else {
-                run_checked(*statement, [&] { run_without_parameters(held, *statement); });
+                run_checked(*statement,
+                            [&] { run_in_script(held, *statement, context_.deadline()); });
             }
         }
     });
@@ -211,13 +228,13 @@ void SqliteBranch::run_script_atomically(std::shared_ptr<Statement> first, std::
     auto& held = connection();
     const auto run_all = [&] {
         const Guard::Call call(held.guard(), Caller::operation);
-        run_without_parameters(held, *first);
+        run_in_script(held, *first, context_.deadline());
         while (!skip_blanks(rest).empty() && (in_transaction_ || !only_sets_foreign_keys(rest))) {
             const auto statement = held.prepare_first(rest);
             if (statement->writes()) {
                 note_write(*statement);
             }
-            run_without_parameters(held, *statement);
+            run_in_script(held, *statement, context_.deadline());
         }
     };
     note_write(*first);
@@ -373,6 +390,9 @@ void SqliteBranch::control_savepoint(Control control) {
 }
 
 void SqliteBranch::set_savepoint() {
+    if (wrote_beyond_rows_) {
+        as(Caller::operation, [&](Connection& /*held*/) { read_queries_ahead(); });
+    }
     control_savepoint(Control::savepoint);
 }
 

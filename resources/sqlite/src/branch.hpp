@@ -21,7 +21,7 @@ public:
 
     /// Access's operations.
     std::int64_t execute(std::string_view sql, std::span<const SqlValue> parameters);
-    void execute_script(std::string_view sql);
+    void execute_script(std::string_view script);
     QueryId open_query(std::string_view sql, std::span<const SqlValue> parameters);
     /// Closes the query after its last row.
     bool next_row(QueryId query, SqlCursor::Receiver receiver);
@@ -59,6 +59,7 @@ private:
     template <class End>
     void end_with(End&& end);
     void note_write(const Statement& statement);
+    void read_queries_ahead();
     void run_script_atomically(std::shared_ptr<Statement> first, std::string_view& rest);
     void end_statements(Statements which) noexcept;
     void control_savepoint(Control control);

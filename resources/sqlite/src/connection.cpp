@@ -146,13 +146,14 @@ std::shared_ptr<Statement> Connection::prepare(std::string_view sql) {
     if (auto cached = users_statements_.find(sql)) {
         return cached;
     }
-    auto rest = sql;
+    const auto text = terminated(sql);
+    std::string_view rest = text;
     auto statement = prepare_first(rest);
     if (!skip_blanks(rest).empty()) {
         throw UsageError("the SQL goes on after its first statement; use execute_script");
     }
     // A pragma acts when it is prepared.
-    if (statement->verb() != Verb::pragma && statement->verb() != Verb::journal_mode) {
+    if (!is_pragma(statement->verb())) {
         users_statements_.keep(sql, statement);
     }
     return statement;
@@ -161,7 +162,8 @@ std::shared_ptr<Statement> Connection::prepare(std::string_view sql) {
 std::shared_ptr<Statement> Connection::prepare_own(std::string_view sql) {
     auto statement = own_statements_.find(sql);
     if (!statement) {
-        auto rest = sql;
+        const std::string text(sql);
+        std::string_view rest = text;
         statement = prepare_first(rest);
         if (!sql.starts_with("PRAGMA")) {
             own_statements_.keep(sql, statement);
@@ -171,19 +173,12 @@ std::shared_ptr<Statement> Connection::prepare_own(std::string_view sql) {
 }
 
 std::shared_ptr<Statement> Connection::prepare_first(std::string_view& sql) {
-    if (sql.size() > static_cast<std::size_t>(std::numeric_limits<int>::max())) {
-        throw ResourceError("the SQL is too long", SQLITE_TOOBIG);
-    }
-    if (sql.find('\0') != std::string_view::npos) {
-        throw UsageError("the SQL holds a NUL character; pass such text as a parameter");
-    }
     sql = skip_blanks(sql);
     sqlite3_stmt* handle = nullptr;
     const char* rest = nullptr;
     if (!sql.empty()) {
-        const int size = static_cast<int>(sql.size());
-        // NOLINTNEXTLINE(bugprone-suspicious-stringview-data-usage): the size goes with it.
-        const int result = sqlite3_prepare_v2(get(), sql.data(), size, &handle, &rest);
+        // NOLINTNEXTLINE(bugprone-suspicious-stringview-data-usage): a NUL follows it.
+        const int result = sqlite3_prepare_v2(get(), sql.data(), -1, &handle, &rest);
         if (result != SQLITE_OK) {
             fail(result);
         }

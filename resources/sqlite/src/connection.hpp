@@ -54,7 +54,8 @@ public:
 
     /// The statement for `sql`, which must hold exactly one, from the cache if it is there.
     std::shared_ptr<Statement> prepare(std::string_view sql);
-    /// Prepares the first statement of `sql`, and removes it from there.
+    /// Prepares the first statement of `sql`, and removes it from there. A NUL must follow `sql`:
+    /// without one, SQLite would copy all the rest of a script for each statement.
     std::shared_ptr<Statement> prepare_first(std::string_view& sql);
     /// Advances to the next row, or returns false at the end.
     bool step(Statement& statement);

@@ -1,7 +1,5 @@
 #include "guard.hpp"
 
-#include <algorithm>
-#include <initializer_list>
 #include <utility>
 
 #include <sqlite3.h>
@@ -13,10 +11,6 @@ namespace {
 
 // About 15 microseconds of work.
 constexpr int instructions_between_clock_reads = 1000;
-
-bool is_one_of(std::string_view word, std::initializer_list<std::string_view> words) {
-    return std::ranges::any_of(words, [&](auto each) { return same_word(word, each); });
-}
 
 bool stores_its_value(std::string_view pragma) {
     return is_one_of(pragma, {"application_id", "user_version"});
@@ -62,6 +56,15 @@ bool vacuuming(sqlite3* connection) {
         }
     }
     return false;
+}
+
+// A file that is attached, as by VACUUM INTO, takes the main database's VFS unless it names one.
+void check_attachment_to_memory(std::string_view name) {
+    const bool names_vfs = name.starts_with("file:") && name.find("vfs=") != std::string_view::npos;
+    if (!name.empty() && name != ":memory:" && !names_vfs) {
+        throw UsageError("a database in memory would keep the file " + quote(name) +
+                         " in memory too; write its name into the SQL as 'file:NAME?vfs=unix'");
+    }
 }
 
 Guard& self(void* guard) {
@@ -137,7 +140,7 @@ void Guard::set_authorizer() noexcept {
     const auto on_prepare = [](void* guard, int action, const char* subject, const char* argument,
                                const char* /*schema*/, const char* /*trigger*/) {
         const bool allowed = self(guard).passes(
-            [&] { self(guard).authorize(action, subject != nullptr ? subject : "", argument); });
+            [&] { self(guard).authorize(action, subject != nullptr ? subject : "?", argument); });
         return allowed ? SQLITE_OK : SQLITE_DENY;
     };
     sqlite3_set_authorizer(connection_, on_prepare, this);
@@ -192,6 +195,9 @@ std::exception_ptr Guard::take_refusal() noexcept {
 }
 
 void Guard::authorize(int action, std::string_view subject, const char* argument) {
+    if (action == SQLITE_ATTACH && file_.is_in_memory()) {
+        check_attachment_to_memory(subject);
+    }
     if (caller_ == Caller::jtx) {
         return;
     }

@@ -4,6 +4,8 @@
 
 #include <sqlite3.h>
 
+#include <jtx/errors.hpp>
+
 namespace jtx::detail::sqlite {
 namespace {
 
@@ -53,18 +55,35 @@ std::string_view skip_blanks(std::string_view sql) noexcept {
 
 Verb verb_of(std::string_view sql) noexcept {
     const auto word = take_word(sql);
-    for (const auto* changing : {"insert", "replace", "update", "delete", "with"}) {
-        if (same_word(word, changing)) {
-            return Verb::change_rows;
-        }
+    if (is_one_of(word, {"insert", "replace", "update", "delete", "with"})) {
+        return Verb::change_rows;
+    }
+    if (is_one_of(word, {"create", "drop", "alter", "reindex", "analyze"})) {
+        return Verb::define;
     }
     if (same_word(word, "pragma")) {
-        return same_word(pragma_name(sql), "journal_mode") ? Verb::journal_mode : Verb::pragma;
+        const auto name = pragma_name(sql);
+        return same_word(name, "journal_mode")     ? Verb::journal_mode
+               : same_word(name, "optimize")       ? Verb::optimize
+               : same_word(name, "wal_checkpoint") ? Verb::checkpoint
+                                                   : Verb::pragma;
     }
     if (same_word(word, "vacuum")) {
         return Verb::vacuum;
     }
     return same_word(word, "explain") ? Verb::explain : Verb::other;
+}
+
+bool is_pragma(Verb verb) noexcept {
+    return verb == Verb::pragma || verb == Verb::journal_mode || verb == Verb::optimize ||
+           verb == Verb::checkpoint;
+}
+
+std::string terminated(std::string_view sql) {
+    if (sql.find('\0') != std::string_view::npos) {
+        throw UsageError("the SQL holds a NUL character; pass such text as a parameter");
+    }
+    return std::string(sql);
 }
 
 bool only_sets_foreign_keys(std::string_view sql) noexcept {
@@ -81,6 +100,10 @@ bool only_sets_foreign_keys(std::string_view sql) noexcept {
 bool same_word(std::string_view left, std::string_view right) noexcept {
     return left.size() == right.size() &&
            sqlite3_strnicmp(left.data(), right.data(), static_cast<int>(left.size())) == 0;
+}
+
+bool is_one_of(std::string_view word, std::initializer_list<std::string_view> words) noexcept {
+    return std::ranges::any_of(words, [&](auto each) { return same_word(word, each); });
 }
 
 }  // namespace jtx::detail::sqlite

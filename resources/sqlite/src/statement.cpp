@@ -58,12 +58,14 @@ SqlValue column(sqlite3_stmt* statement, int index) {
 }  // namespace
 
 bool writes(sqlite3_stmt* statement) noexcept {
-    if (sqlite3_stmt_readonly(statement) != 0) {
-        return false;
-    }
     const char* sql = sqlite3_sql(statement);
     const auto verb = sql != nullptr ? verb_of(sql) : Verb::other;
-    return verb != Verb::journal_mode && verb != Verb::explain;
+    // SQLite calls these read-only if they have nothing to do, which may change before they run.
+    if (verb == Verb::define || verb == Verb::optimize) {
+        return true;
+    }
+    return sqlite3_stmt_readonly(statement) == 0 && verb != Verb::journal_mode &&
+           verb != Verb::explain;
 }
 
 Statement::Statement(sqlite3_stmt* handle) noexcept

@@ -17,7 +17,7 @@ struct sqlite3_stmt;
 
 namespace jtx::detail::sqlite {
 
-/// Whether running the statement would write to a database.
+/// Whether running the statement could write to a database.
 bool writes(sqlite3_stmt* statement) noexcept;
 
 /// A prepared statement. SQLiteCpp's neither tells where its SQL ends nor binds a string_view.
