@@ -271,5 +271,14 @@ TEST_F(Sharing, RecoveryDeletesWhatTheDeadStagedAndKeepsWhatTheLivingDo) {
     EXPECT_EQ(tree(), (Tree{{"living", "living"}, {"own", "own"}}));
 }
 
+TEST_F(Sharing, ACleanUpOfEmptyFoldersDoesNoHarm) {
+    run([](const Docs& docs) { docs.write("a", "1"); });
+    ASSERT_TRUE(fs::remove(root / ".jtx/stage"));
+    run([](const Docs& docs) { docs.write("b", "2"); });
+    ASSERT_TRUE(fs::remove(root / ".jtx/stage"));
+    run([](const Docs& docs) { docs.rename("a", "new/a"); });
+    EXPECT_EQ(tree(), (Tree{{"b", "2"}, {"new", "/"}, {"new/a", "1"}}));
+}
+
 }  // namespace
 }  // namespace jtx::test

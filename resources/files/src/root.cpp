@@ -50,11 +50,18 @@ RootLock::Guard Root::lock(Wait& wait) {
         create_log();
     }
     if (!is_open()) {
-        create_state();  // Backups and version control drop an empty staging folder.
-        log_.sync();     // Whoever made the log may have died before its name was durable.
+        create_state();
+        log_.sync();  // Whoever made the log may have died before its name was durable.
         opened_identity_ = log_.identity().value().value;
     }
+    restore_stage();
     return guard;
+}
+
+void Root::restore_stage() {
+    if (site_.disk.inode(site_.stage) == 0) {
+        create_state();
+    }
 }
 
 RootLock::Guard Root::lock_if_used(Wait& wait) {

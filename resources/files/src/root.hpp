@@ -34,6 +34,9 @@ public:
     /// Whether this process has locked the root's present state, and so may stage files in it.
     [[nodiscard]] bool is_open() const;
 
+    /// Makes the staging folder anew if it is missing, as after a clean-up of empty folders.
+    void restore_stage();
+
     /// Completes the commits that need no other resource, and deletes what dead processes staged.
     /// Throws PartialCommit if it had to leave a target alone.
     void repair(Wait& wait);

@@ -44,8 +44,16 @@ std::shared_ptr<Staged> Staging::reserve() {
 
 std::shared_ptr<Staged> Staging::create_file(const Attributes& attributes) {
     auto staged = reserve();
-    staged->file =
-        root_.site().disk.create(staged->path, attributes.mode ? *attributes.mode & 0600U : 0666U);
+    const auto mode = attributes.mode ? *attributes.mode & 0600U : 0666U;
+    try {
+        staged->file = root_.site().disk.create(staged->path, mode);
+    } catch (const ResourceError& error) {
+        if (error.code() != ENOENT) {
+            throw;
+        }
+        root_.restore_stage();
+        staged->file = root_.site().disk.create(staged->path, mode);
+    }
     return staged;
 }
 
