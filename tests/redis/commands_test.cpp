@@ -1,6 +1,8 @@
+#include <array>
 #include <cmath>
 #include <filesystem>
 #include <limits>
+#include <span>
 
 #include "redis_test.hpp"
 
@@ -16,6 +18,15 @@ using ::testing::Pair;
 
 constexpr auto highest = std::numeric_limits<std::int64_t>::max();
 constexpr auto lowest = std::numeric_limits<std::int64_t>::min();
+
+TEST_F(Commands, WriteFractionsAsPeopleDo) {
+    const std::array numbers{100000.0, 0.001, 1e300};
+    run([&](const auto& redis) {
+        redis.rpush("list", std::span(numbers));
+        redis.rpush("list", 0.1F);
+    });
+    EXPECT_THAT(server.list("list"), ElementsAre("100000", "0.001", "1e+300", "0.1"));
+}
 
 TEST_F(Commands, TakeTextsNumbersAndListsOfThem) {
     const std::string string = "string";

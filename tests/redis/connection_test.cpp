@@ -2,7 +2,6 @@
 #include <tuple>
 
 #include <fcntl.h>
-#include <netinet/in.h>
 #include <sys/socket.h>
 #include <sys/time.h>
 #include <unistd.h>
@@ -20,18 +19,6 @@ using Connections = RedisTest;
 using Servers = RedisTest;
 
 const Block count = [](const auto& redis) { redis.incr("count"); };
-
-std::string free_port() {
-    const int socket = ::socket(AF_INET, SOCK_STREAM, 0);
-    sockaddr_in address{};
-    address.sin_family = AF_INET;
-    address.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
-    socklen_t size = sizeof(address);
-    EXPECT_EQ(::bind(socket, reinterpret_cast<sockaddr*>(&address), size), 0);
-    ::getsockname(socket, reinterpret_cast<sockaddr*>(&address), &size);
-    ::close(socket);
-    return std::to_string(ntohs(address.sin_port));
-}
 
 TEST(Urls, NameTheServerAndTheLogin) {
     const auto parts = [](std::string_view text) {

@@ -97,6 +97,17 @@ TEST_F(Prepared, APopRemovesTheJobThatItReturnedWhateverOthersPushMeanwhile) {
     EXPECT_THAT(server.list("jobs"), testing::ElementsAre("urgent", "next"));
 }
 
+TEST_F(Prepared, AReplicaThatLagsDoesNotPassForHavingFinishedABranch) {
+    die(After::decision);
+    const RedisServer replica;
+    const auto identity = server.texts({"HMGET", "jtx:state", "identity"}).at(0);
+    replica.command({"HSET", "jtx:state", "format", "1", "identity", identity});
+    replica.command({"REPLICAOF", "127.0.0.1", free_port()});
+    open(replica.url()).manager.recover();
+    open().manager.recover();
+    expect_settled(1);
+}
+
 TEST_F(Prepared, TakesTwoRoundTripsAndLeavesNothingBehind) {
     RedisProxy proxy(server);
     auto shop = open(proxy.url());

@@ -92,6 +92,8 @@ RedisText::RedisText(const char* text)
 
 RedisText::RedisText(double number) : bytes_(detail::redis::format_score(number)) {}
 
+RedisText::RedisText(float number) : bytes_(detail::redis::format_score(number)) {}
+
 void Access::del(Texts keys) const {
     write_each(branch_, Effect::replace, Type::none, std::move(keys), "DEL");
 }

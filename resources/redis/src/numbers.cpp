@@ -3,11 +3,25 @@
 #include <algorithm>
 #include <array>
 #include <charconv>
+#include <cmath>
 #include <limits>
 
 #include <jtx/errors.hpp>
 
 namespace jtx::detail::redis {
+namespace {
+
+// An ordinary number gets no exponent, so that a whole one can serve as a counter.
+template <class Number>
+std::string format_shortest(Number number) {
+    const double size = std::abs(number);
+    const auto form = size == 0 || (size >= 1e-4 && size < 1e17) ? std::chars_format::fixed
+                                                                 : std::chars_format::scientific;
+    std::array<char, 32> text{};
+    return {text.data(), std::to_chars(text.data(), text.data() + text.size(), number, form).ptr};
+}
+
+}  // namespace
 
 std::optional<std::int64_t> parse_integer(std::string_view text) {
     std::int64_t number = 0;
@@ -32,8 +46,11 @@ double parse_score(std::string_view text) {
 }
 
 std::string format_score(double score) {
-    std::array<char, 32> text{};
-    return {text.data(), std::to_chars(text.data(), text.data() + text.size(), score).ptr};
+    return format_shortest(score);
+}
+
+std::string format_score(float score) {
+    return format_shortest(score);
 }
 
 Span select(std::int64_t start, std::int64_t stop, std::int64_t size) noexcept {

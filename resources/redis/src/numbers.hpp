@@ -17,6 +17,7 @@ std::optional<std::int64_t> add(std::int64_t left, std::int64_t right) noexcept;
 /// `text` comes from the server or from format_score.
 double parse_score(std::string_view text);
 std::string format_score(double score);
+std::string format_score(float score);
 
 /// The positions from `begin` up to, and without, `end`.
 struct Span {

@@ -99,8 +99,13 @@ Identity Server::identify(Deadline deadline) {
 }
 
 Listing Server::list_prepared(Deadline deadline) {
-    const auto answer = lease_for_recovery(deadline)->run(Script::list, {}, deadline);
+    const auto session = lease_for_recovery(deadline);
+    const auto answer = session->run(Script::list, {}, deadline);
     Listing listing;
+    // A replica has its primary's identity, but may not yet have all of its branches.
+    if (session->is_replica(deadline)) {
+        return listing;
+    }
     if (answer[0].kind != RedisReply::Kind::nil) {
         listing.identity = parse_identity(answer[0].text);
     }

@@ -178,6 +178,18 @@ Answer Session::run(Script script, std::span<const std::string_view> arguments, 
     return answer;
 }
 
+bool Session::is_replica(Deadline deadline) {
+    const TimeLimit limit(deadline, server_.options().command_timeout, "command_timeout");
+    try {
+        connection_.value().queue({"HELLO", "2"});
+        connection_->send(limit);
+        return hello_field(receive(limit, "to tell its role"), "role") == "replica";
+    } catch (...) {
+        disconnect();
+        throw;
+    }
+}
+
 RedisReply Session::evaluate(std::string_view command, std::string_view text, Script script,
                              std::span<const std::string_view> arguments, const TimeLimit& limit) {
     unanswered_ = false;

@@ -43,6 +43,8 @@ public:
                Deadline deadline) {
         return run(script, std::span(arguments), deadline);
     }
+    /// One round trip, since a server can change its role at any time.
+    [[nodiscard]] bool is_replica(Deadline deadline);
     /// After `run` has thrown: whether the script may have run, or may yet.
     [[nodiscard]] bool unanswered() const noexcept { return unanswered_; }
 

@@ -27,6 +27,7 @@ public:
     RedisText(T number) : bytes_(std::to_string(number)) {}
     /// The shortest text that reads back as the same number.
     RedisText(double number);
+    RedisText(float number);
     RedisText(std::nullptr_t) = delete;
 
     [[nodiscard]] const std::string& bytes() const& noexcept { return bytes_; }
@@ -45,10 +46,9 @@ public:
         texts_.emplace_back(std::forward<T>(text));
     }
     template <class Range>
-        requires(
-            !std::convertible_to<const Range&, RedisText> &&
-            std::convertible_to<std::iter_value_t<typename Range::const_iterator>, RedisText> &&
-            sizeof(typename Range::value_type) > 1)  // Bytes are no list of values.
+        requires(!std::convertible_to<const Range&, RedisText> &&
+                 std::convertible_to<std::iter_value_t<typename Range::iterator>, RedisText> &&
+                 sizeof(typename Range::value_type) > 1)  // Bytes are no list of values.
     RedisTexts(const Range& texts) : texts_(texts.begin(), texts.end()) {}
 
     [[nodiscard]] std::vector<RedisText> texts() && noexcept { return std::move(texts_); }
