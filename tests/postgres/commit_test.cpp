@@ -224,6 +224,57 @@ TEST_F(TwoDatabases, ACopyOfTheDeciderDoesNotAnswerForIt) {
     EXPECT_THAT(manager.recover().rolled_back, SizeIs(1));
 }
 
+TEST_F(TwoDatabases, AStandbyDoesNotPassForHavingFinishedABranch) {
+    PostgresServer second;
+    second.query("CREATE TABLE items (id integer)");
+    const auto with_both = [&](const Observer& observer, const auto& action) {
+        JtxTransactionManager manager({.on_error = [](const Error&) {}, .observer = observer});
+        action(manager, manager.add<Postgres>("one", {.url = server.url("left_db")}),
+               manager.add<Postgres>("two", {.url = second.url()}));
+    };
+    const auto die_when_decided = [](const Event& event) {
+        if (event.kind == EventKind::commit) {
+            crash();
+        }
+    };
+    ChildProcess child([&] {
+        with_both(die_when_decided, [](auto& manager, auto one, auto two) {
+            manager.run([&](Transaction& tx) {
+                tx.use(one).execute("INSERT INTO items VALUES (1)");
+                tx.use(two).execute("INSERT INTO items VALUES (1)");
+            });
+        });
+    });
+    ASSERT_EQ(child.wait(), ChildProcess::killed);
+
+    auto& holder = prepared() == "1" ? server : second;
+    holder.restart_as_standby();
+    with_both({}, [&](auto& manager, auto /*one*/, auto /*two*/) {
+        manager.recover();
+        holder.query("SELECT pg_promote()");
+        EXPECT_THAT(manager.recover().committed, SizeIs(1));
+    });
+}
+
+TEST_F(TwoDatabases, CommitAfterARoleWasSet) {
+    server.query("CREATE ROLE tenant; CREATE ROLE shop LOGIN NOINHERIT IN ROLE tenant");
+    EXPECT_EQ(both("GRANT ALL ON items TO tenant; GRANT ALL ON SCHEMA public TO shop"), "/");
+    Program program(server, {.url = "user=shop"});
+    int id = 0;
+    for (const auto* sql : {"SET LOCAL ROLE tenant", "SET ROLE tenant",
+                            "SELECT set_config('role', 'tenant', true)"}) {
+        program.manager.run([&](Transaction& tx) {
+            ++id;
+            for (const auto& database : {program.left, program.right}) {
+                tx.use(database).execute(sql);
+                tx.use(database).execute("INSERT INTO items VALUES ($1)", id);
+            }
+        });
+    }
+    EXPECT_EQ(ids(), "1 2 3/1 2 3");
+    EXPECT_EQ(program.errors, 0);
+}
+
 TEST_F(TwoDatabases, LosingToABranchThatOthersFinishIsAConflict) {
     die_after(EventKind::prepare, 1);
     const auto holder = server.query("SELECT database FROM pg_prepared_xacts");

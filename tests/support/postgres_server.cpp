@@ -140,6 +140,12 @@ void PostgresServer::crash() {
     }
 }
 
+void PostgresServer::restart_as_standby() {
+    query("CHECKPOINT");
+    write_file(folder_ / "data/standby.signal", "");
+    restart();
+}
+
 void PostgresServer::restart() {
     crash();
     process_.emplace(

@@ -51,6 +51,8 @@ public:
     void crash();
     /// Crashes the server if it runs, starts it, and waits until it takes connections.
     void restart();
+    /// The same, as a standby that follows nobody, until `SELECT pg_promote()`.
+    void restart_as_standby();
     [[nodiscard]] std::string log() const { return read_file(folder_ / "log").value_or(""); }
     [[nodiscard]] int pid() const { return process_.value().pid(); }
 

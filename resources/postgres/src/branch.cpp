@@ -30,8 +30,14 @@ void Branch::check(NextStep next) {
     }
     // Deferred constraints would otherwise fail after another resource has committed, or run on
     // past the deadline, which does not cancel COMMIT and PREPARE.
-    if (next == NextStep::commit_in_turn || context_.deadline() != no_deadline) {
+    const bool resets_role = !context_.alone() && session_.effects().may_have_changed_role;
+    if (next == NextStep::commit_in_turn || context_.deadline() != no_deadline || resets_role) {
         session_.command("SET CONSTRAINTS ALL IMMEDIATE");
+    }
+    // The deferred triggers have run as the user's role. The record and the prepared branch must
+    // belong to the connection's own.
+    if (resets_role) {
+        session_.command("RESET SESSION AUTHORIZATION; RESET ROLE");
     }
 }
 

@@ -173,9 +173,11 @@ void Decisions::claim(Connection& connection, const Context& context, const Deci
 }
 
 std::optional<Decisions::Stored> Decisions::read(Connection& connection, Waiter& waiter) const {
-    const auto tables = connection.query("SELECT to_regclass($1), to_regclass($2)",
-                                         {identity_table_, decisions_table_}, waiter);
-    if (!tables.at(0).at(0)) {
+    const auto tables =
+        connection.query("SELECT to_regclass($1), to_regclass($2), pg_is_in_recovery()",
+                         {identity_table_, decisions_table_}, waiter);
+    // A standby has its primary's tables, but knows neither its claims nor its prepared branches.
+    if (!tables.at(0).at(0) || tables.at(0).at(2) == "t") {
         return std::nullopt;
     }
     const auto formats = connection.query("SELECT format FROM " + identity_table_, {}, waiter);

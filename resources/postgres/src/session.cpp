@@ -190,6 +190,7 @@ void Session::admit(const SqlSummary& summary) {
     effects_.notified |= summary.notifies;
     effects_.changed_schema |= summary.changes_schema;
     effects_.changed_session |= summary.changes_session;
+    effects_.may_have_changed_role |= summary.may_change_role;
 }
 
 /// Reads the running statement's next row into `stream`, or drops it. False at the end.

@@ -36,6 +36,7 @@ public:
         bool notified = false;
         bool changed_schema = false;
         bool changed_session = false;
+        bool may_have_changed_role = false;
     };
 
     /// Leases a connection and, in a transaction, begins.

@@ -116,6 +116,7 @@ struct Statement {
     std::array<std::string_view, 3> opening{};
     bool names_client_stream = false;
     bool names_pg_notify = false;
+    bool names_set_config = false;
     bool makes_temporary = false;
 };
 
@@ -137,6 +138,8 @@ Statement read_statement(std::string_view token, Tokens& tokens) {
             parentheses += token == "(" ? 1 : -1;
         } else if (is(token, {"pg_notify"})) {
             statement.names_pg_notify = true;
+        } else if (is(token, {"set_config"})) {
+            statement.names_set_config = true;
         } else if (parentheses != 0) {
             continue;
         } else if (is(token, {"temp", "temporary", "pg_temp"})) {
@@ -185,6 +188,7 @@ void add(const Statement& statement, SqlSummary& summary) {
     summary.writes |= defines || is(first, {"insert", "update", "delete", "merge", "truncate"});
     summary.notifies |= !defines && (statement.names_pg_notify || is(first, {"notify"}));
     summary.changes_schema |= defines || is(first, {"do"});
+    summary.may_change_role |= sets || statement.names_set_config || is(first, {"do", "call"});
     summary.changes_session |= (sets && !is(statement.opening[1], {"local"})) ||
                                is(first, {"listen", "declare"}) || statement.makes_temporary;
 }

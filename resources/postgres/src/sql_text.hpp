@@ -15,6 +15,7 @@ struct SqlSummary {
     bool changes_schema = false;
     /// It leaves something in the session that the next borrower must not find.
     bool changes_session = false;
+    bool may_change_role = false;
 };
 
 /// Throws UsageError for SQL that would end the transaction or upset the connection.

@@ -50,8 +50,11 @@ Watch::Watch(Server& server, Context& context, const Backend& backend, Subject s
     : server_(server),
       context_(context),
       backend_(backend),
+      running_(subject == Subject::ending ? no_deadline : context.deadline(),
+               std::chrono::milliseconds::max()),
       interval_(subject == Subject::ending ? longest_interval : first_interval),
-      next_look_(Clock::now() + interval_) {
+      // Asking for its end starts the clock of `running_`.
+      next_look_(std::min(Clock::now() + interval_, running_.end())) {
     if (subject == Subject::ending) {
         ending_limit_.emplace(no_deadline, server_.options().command_timeout);
     }
@@ -105,7 +108,7 @@ void Watch::look() {
         throw Error("the statement was cancelled");
     }
     // The server bounds lock waits; here only the deadline counts.
-    (ending_limit_ ? Wait(no_deadline, 1h) : Wait(context_, 1h)).check("a statement to end");
+    running_.check("a statement to end");
 
     std::optional<PreparedBranch> holder;
     for (const auto& blocker : find_blockers()) {
