@@ -31,6 +31,7 @@ function(jtx_add_library name)
   set_target_properties(jtx_${name} PROPERTIES
     EXPORT_NAME ${name}
     POSITION_INDEPENDENT_CODE ON
+    CXX_VISIBILITY_PRESET default
     VERSION ${PROJECT_VERSION}
     SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}
     INSTALL_RPATH "$ORIGIN")
@@ -59,7 +60,7 @@ macro(jtx_add_resource name needs)
     if(jtx_${name}_dependencies)
       message(STATUS "jtx::${name}: on")
       add_subdirectory(resources/${name})
-    elseif(${jtx_option} STREQUAL "AUTO")
+    elseif(${jtx_option} MATCHES "^[Aa][Uu][Tt][Oo]$")
       message(STATUS "jtx::${name}: off, since it needs ${needs}")
     else()
       message(FATAL_ERROR "${jtx_option} is on, but jtx::${name} needs ${needs}")
