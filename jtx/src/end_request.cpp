@@ -239,7 +239,9 @@ void end_out_of_turn(Unit& unit, std::uint64_t request, Role role, std::string_v
         disown(unit, request, role);
         return;
     }
-    if (!unit.ended() && unit.drop(request)) {
+    if (unit.ended()) {
+        unit.drop(request);
+    } else if (unit.drop(request)) {
         unit.mark({"a request that ended out of turn", std::string(why)});
         if (role == Role::guest) {
             unit.remove_guest();

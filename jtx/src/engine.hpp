@@ -46,6 +46,7 @@ struct Slot {
 
     // See upkeep.hpp. The thread that does the upkeep owns `retry_at` and `back_off`.
     std::atomic<bool> recovery_due{false};
+    std::atomic<Clock::time_point> looked_at{};
     Deadline retry_at{};
     Clock::duration back_off{};
     std::mutex finished_mutex{};

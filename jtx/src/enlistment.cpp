@@ -10,6 +10,20 @@ using detail::Enlistment;
 
 namespace detail {
 
+Enlistment::Busy::Busy(const Enlistment& enlistment) noexcept
+    : unit_(enlistment.unit), before_(unit_.busy_in.load(std::memory_order_relaxed)) {
+    unit_.busy_in.store(&enlistment.slot, std::memory_order_relaxed);
+}
+
+Enlistment::Busy::~Busy() {
+    unit_.busy_in.store(before_, std::memory_order_relaxed);
+}
+
+bool Enlistment::busy_elsewhere() const noexcept {
+    const auto* busy_in = unit.busy_in.load(std::memory_order_relaxed);
+    return busy_in != nullptr && busy_in != &slot;
+}
+
 Place Enlistment::place() const noexcept {
     return unit.place(slot.name);
 }
@@ -17,6 +31,7 @@ Place Enlistment::place() const noexcept {
 void Enlistment::begin() {
     auto& engine = unit.engine();
     const auto started = engine.stopwatch();
+    const Busy busy(*this);
     try {
         // Such a resource decides whenever it writes beside another. Its identity must be
         // committed by then, which its own lock would prevent later.

@@ -52,6 +52,13 @@ bool brings_its_unit(Role role) noexcept {
     return role == Role::opener || role == Role::guest;
 }
 
+// A guest stays in a unit that has ended, or its next request would commit by itself.
+bool is_over(const Frame& frame) noexcept {
+    const auto& unit = *frame.unit;
+    return unit.is_dropped(frame.request) ||
+           (unit.ended() && (frame.guest == 0 || unit.is_dropped(frame.guest)));
+}
+
 }  // namespace
 
 std::pmr::vector<Frame>& thread_frames() noexcept {
@@ -68,7 +75,7 @@ Frame* peek(const Engine& engine) noexcept {
 
 Frame* innermost(const Engine& engine) noexcept {
     auto* frame = peek(engine);
-    while (frame != nullptr && (frame->unit->ended() || frame->unit->is_dropped(frame->request))) {
+    while (frame != nullptr && is_over(*frame)) {
         pop(engine);
         frame = peek(engine);
     }

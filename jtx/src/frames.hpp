@@ -30,6 +30,8 @@ struct Frame {
     std::string name{};
     /// How many requests of its manager enclose it.
     std::size_t depth = 0;
+    /// The request by which its thread is attached to the unit, or 0 if it is not a guest there.
+    std::uint64_t guest = 0;
     bool asked_for_rollback = false;
     /// The UserTransaction that began it, if one did.
     const void* flat_owner = nullptr;

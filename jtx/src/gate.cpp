@@ -6,6 +6,10 @@
 #include <jtx/pool.hpp>
 #include <jtx/resource.hpp>
 
+#include "clock.hpp"
+#include "enlistment.hpp"
+#include "frames.hpp"
+
 namespace jtx {
 
 struct Gate::State {
@@ -29,6 +33,13 @@ struct Gate::State {
         });
     }
 
+    [[nodiscard]] bool holders_are_busy_elsewhere() const {
+        return std::ranges::all_of(holders, [](const Holder& holder) {
+            return holder.context != nullptr &&
+                   detail::Enlistment::of(*holder.context).busy_elsewhere();
+        });
+    }
+
     [[nodiscard]] std::string describe() const {
         constexpr std::size_t most_named = 8;
         auto text = what + ", held by ";
@@ -40,13 +51,45 @@ struct Gate::State {
         return holders.size() > most_named ? text + " and others" : text;
     }
 
+    // Returns once `holder` is in. Nothing signals that the holders are busy, so that is polled.
+    void queue(std::unique_lock<std::mutex>& lock, const Holder& holder, Wait& wait,
+               bool may_exceed) {
+        Waiter waiter{holder};
+        waiters.push_back(&waiter);
+        try {
+            while (!waiter.admitted) {
+                if (may_exceed && holders_are_busy_elsewhere()) {
+                    holders.push_back(holder);
+                    std::erase(waiters, &waiter);
+                    return;
+                }
+                const auto awaited = describe();
+                lock.unlock();
+                auto until = wait.check(awaited);
+                if (may_exceed) {
+                    until = std::min(until, detail::after(std::chrono::milliseconds(1)));
+                }
+                lock.lock();
+                waiter.woken.wait_until(lock, until, [&] { return waiter.admitted; });
+            }
+        } catch (...) {
+            if (!lock) {
+                lock.lock();
+            }
+            if (!waiter.admitted) {
+                std::erase(waiters, &waiter);
+                throw;
+            }
+        }
+    }
+
     // A place passes straight to the first waiter, so that no newcomer can take it.
     void leave(std::uint64_t ticket) noexcept {
         const auto holder = std::ranges::find(holders, ticket, &Holder::ticket);
         if (holder == holders.end()) {
             return;
         }
-        if (waiters.empty()) {
+        if (waiters.empty() || holders.size() > capacity) {
             holders.erase(holder);
             return;
         }
@@ -83,6 +126,10 @@ Gate::Gate(std::size_t capacity, std::string what) {
 Gate::~Gate() = default;
 
 Gate::Permit Gate::enter(Wait& wait) {
+    return enter(wait, Capacity::strict);
+}
+
+Gate::Permit Gate::enter(Wait& wait, Capacity capacity) {
     auto& state = *state_;
     std::unique_lock lock(state.mutex);
     state.forget_parent();
@@ -93,23 +140,8 @@ Gate::Permit Gate::enter(Wait& wait) {
         throw SelfDeadlock("this thread would wait for " + state.describe() +
                            ", which only this thread can end");
     } else {
-        State::Waiter waiter{holder};
-        state.waiters.push_back(&waiter);
-        while (!waiter.admitted) {
-            const auto what = state.describe();
-            lock.unlock();
-            try {
-                const auto until = wait.check(what);
-                lock.lock();
-                waiter.woken.wait_until(lock, until, [&] { return waiter.admitted; });
-            } catch (...) {
-                lock.lock();
-                if (!waiter.admitted) {
-                    std::erase(state.waiters, &waiter);
-                    throw;
-                }
-            }
-        }
+        state.queue(lock, holder, wait,
+                    capacity == Capacity::yields_to_deadlock && detail::thread_holds_branches());
     }
     Permit permit;
     permit.state_ = &state;

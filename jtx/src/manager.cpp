@@ -166,7 +166,7 @@ Transaction JtxTransactionManager::attach(const TransactionView& transaction) {
     if (!transaction.unit_) {
         throw UsageError("this Transaction was moved from");
     }
-    const auto& frame = attach_request(*engine_, transaction.unit_);
+    const auto& frame = attach_request(*engine_, transaction.unit_, transaction.request_);
     return {frame.unit, frame.request, frame.role};
 }
 

@@ -35,7 +35,11 @@ Frame join_unit(const Frame& outer, Role role, Mode& mode, Deadline deadline) {
     if (unit.engine().closed()) {
         unit.fail(UsageError("the manager is closed"));
     }
+    if (unit.ended()) {
+        unit.fail(RolledBack("the request that opened it", "it has rolled back"));
+    }
     Frame frame{outer.unit, unit.next_request(), role, outer.level, mode.read_only, deadline};
+    frame.guest = outer.guest;
     if (unit.transactional) {
         if (unit.engine().options().validate_joins) {
             validate_join(unit, mode);
@@ -48,7 +52,7 @@ Frame join_unit(const Frame& outer, Role role, Mode& mode, Deadline deadline) {
         if (unit.status() != Status::active) {
             unit.fail(UsageError("the transaction is ending"));
         }
-        frame.level = set_savepoint(unit);
+        frame.level = set_savepoint(unit, frame.request);
     }
     frame.name = std::move(mode.name);
     return frame;
@@ -115,7 +119,7 @@ Frame& open_request(const std::shared_ptr<Engine>& engine, Mode& mode, Deadline 
     throw PropagationError(describe(mode) + " needs a transaction, and this thread has none");
 }
 
-Frame& attach_request(const Engine& engine, const std::shared_ptr<Unit>& unit) {
+Frame& attach_request(const Engine& engine, const std::shared_ptr<Unit>& unit, std::uint64_t host) {
     if (&unit->engine() != &engine) {
         unit->fail(UsageError("it belongs to another manager"));
     }
@@ -128,9 +132,10 @@ Frame& attach_request(const Engine& engine, const std::shared_ptr<Unit>& unit) {
     }
     make_room(outer);
     unit->add_guest();
-    return push_and_tell(
-        {unit, unit->next_request(), Role::guest, 0, unit->read_only, unit->deadline},
-        EventKind::join, "attach");
+    note_guest(*unit, host);
+    Frame frame{unit, unit->next_request(), Role::guest, 0, unit->read_only, unit->deadline};
+    frame.guest = frame.request;
+    return push_and_tell(std::move(frame), EventKind::join, "attach");
 }
 
 }  // namespace jtx::detail

@@ -149,6 +149,7 @@ void operate(const Link& link, const Operation& operation) {
     if (admit(unit, enlistment.slot.name).read_only && operation.writes) {
         unit.fail(ReadOnly("a read-only request tried to write"), enlistment.slot.name);
     }
+    const Enlistment::Busy busy(enlistment);
     as_operation(unit, enlistment.slot, [&] {
         if (enlistment.branch) {
             operation.call(operation.body, *enlistment.branch);

@@ -9,9 +9,10 @@
 
 namespace jtx::detail {
 
-/// These two put a request on the thread's stack. The first may take the texts out of `mode`.
+/// These two put a request on the thread's stack. The first may take the texts out of `mode`; the
+/// second works for the request `host`.
 Frame& open_request(const std::shared_ptr<Engine>& engine, Mode& mode, Deadline deadline);
-Frame& attach_request(const Engine& engine, const std::shared_ptr<Unit>& unit);
+Frame& attach_request(const Engine& engine, const std::shared_ptr<Unit>& unit, std::uint64_t host);
 
 /// What commit does with a request that called `set_rollback_only` itself.
 enum class OwnMark { throws, rolls_back_quietly };

@@ -32,7 +32,7 @@ void require_savepoints(const Unit& unit, const Slot& slot) {
     }
 }
 
-std::size_t set_savepoint(Unit& unit) {
+std::size_t set_savepoint(Unit& unit, std::uint64_t request) {
     if (unit.has_guests()) {
         unit.fail(PropagationError(
             "a nested request could undo the work of the other threads that are attached"));
@@ -43,7 +43,7 @@ std::size_t set_savepoint(Unit& unit) {
     for (const auto& enlistment : unit.enlistments) {
         require_savepoints(unit, enlistment->slot);
     }
-    unit.savepoints.push_back({unit.hooks.count(), unit.engine().stopwatch()});
+    unit.savepoints.push_back({request, unit.hooks.count(), unit.engine().stopwatch()});
     for (auto next = unit.enlistments.begin(); next != unit.enlistments.end(); ++next) {
         try {
             (*next)->branch->set_savepoint();
@@ -59,6 +59,13 @@ std::size_t set_savepoint(Unit& unit) {
     return unit.savepoints.size();
 }
 
+void note_guest(Unit& unit, std::uint64_t host) {
+    const auto turn = unit.take_turn();
+    for (auto& savepoint : unit.savepoints) {
+        savepoint.covers_outsider |= host < savepoint.request;
+    }
+}
+
 void release_savepoint(Unit& unit, std::size_t level) noexcept {
     end_savepoint(unit, level, &Branch::release_savepoint);
 }
@@ -67,8 +74,8 @@ void roll_back_to_savepoint(Unit& unit, std::size_t level) noexcept {
     if (has_passed(unit.deadline)) {
         unit.mark({"its timeout", "the timeout has passed"});
     }
-    if (unit.has_guests()) {
-        unit.mark({"a nested request", "it rolled back while other threads were attached"});
+    if (unit.has_guests() || unit.savepoints[level - 1].covers_outsider) {
+        unit.mark({"a nested request", "its rollback undid the work of an attached thread"});
     }
     const auto hooks = unit.savepoints[level - 1].hooks;
     end_savepoint(unit, level, &Branch::roll_back_to_savepoint);

@@ -24,8 +24,11 @@ struct Mark {
 
 /// A savepoint, as the unit remembers it.
 struct Savepoint {
+    std::uint64_t request;
     std::size_t hooks;
     Clock::time_point started;
+    /// Whether it covers the work of a thread that attached to a request outside it.
+    bool covers_outsider = false;
 };
 
 /// A prepared branch of another transaction, and where it is.
@@ -109,6 +112,8 @@ public:
 
     std::atomic<bool> has_begun{false};
     std::atomic<bool> deadline_lifted{false};
+    /// The resource that it is beginning or operating on just now, if any.
+    std::atomic<const Slot*> busy_in{nullptr};
 
     /// Guards the members that follow, and every call to a branch.
     std::recursive_mutex turn;

@@ -12,10 +12,17 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr std::size_t batch_size = 64;
+constexpr auto look_interval = 1s;
 
 // Someone's transaction is waiting meanwhile, so a busy resource is left for later.
 Patience impatient(Deadline deadline) noexcept {
     return {250ms, 5s, deadline};
+}
+
+// Leaves most of its time to the request that happens to do the upkeep.
+Deadline share_of(Deadline deadline) noexcept {
+    const auto now = Clock::now();
+    return deadline == no_deadline ? deadline : now + (deadline - now) / 4;
 }
 
 // Records that this program is about to forget anyway do not count.
@@ -52,6 +59,7 @@ void recover_scheduled(Engine& engine, const Patience& patience, Clock::time_poi
         if (slot->recovery_due && slot->retry_at > up_to) {
             engine.recovery_due = true;
         } else if (slot->recovery_due.exchange(false)) {
+            slot->looked_at = started;
             try {
                 if (has_leftovers(engine, *slot, patience)) {
                     suspects.push_back(slot);
@@ -77,6 +85,13 @@ void recover_scheduled(Engine& engine, const Patience& patience, Clock::time_poi
     }
 }
 
+// Another program may have died since, with branches whose keys nobody here ever meets.
+void look_again(Engine& engine, Slot& slot) noexcept {
+    if (Clock::now() >= slot.looked_at.load() + look_interval) {
+        schedule_recovery(engine, slot);
+    }
+}
+
 std::vector<TransactionId> take_finished(Engine& engine, Slot& decider, std::size_t at_least,
                                          const Patience& patience) {
     std::vector<Finished> batch;
@@ -92,6 +107,7 @@ std::vector<TransactionId> take_finished(Engine& engine, Slot& decider, std::siz
         try {
             if (is_new) {
                 holder->resource->flush(patience.for_brief());
+                look_again(engine, *holder);
             }
         } catch (...) {
             // These records are left to a sweep.
@@ -132,7 +148,7 @@ void recover_if_due(Engine& engine, Deadline deadline) noexcept {
     }
     try {
         const Engine::Visit visit(engine);
-        recover_scheduled(engine, impatient(deadline), Clock::now());
+        recover_scheduled(engine, impatient(share_of(deadline)), Clock::now());
     } catch (...) {
         engine.recovery_due = true;
     }

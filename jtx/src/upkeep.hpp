@@ -6,7 +6,8 @@
 #include "engine.hpp"
 
 // What a running program does unasked and with no thread of its own: it recovers a resource at
-// its first use and after a failure, and forgets the decisions that are no longer needed.
+// its first use, after a failure and now and then, and forgets the decisions that are no longer
+// needed.
 
 namespace jtx::detail {
 

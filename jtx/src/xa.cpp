@@ -29,6 +29,10 @@ std::optional<BranchEnd> end_branch(XaResource& connection, const Xid& xid, Verd
         if (error.kind() == XaError::Kind::rolled_back) {
             return BranchEnd{BranchState::rolled_back, message};
         }
+        if (error.kind() < XaError::Kind::heuristic_mixed ||
+            error.kind() > XaError::Kind::heuristic_hazard) {
+            throw;  // Such as XAER_RMFAIL: the branch may still be there.
+        }
         connection.forget(xid);
         if (error.kind() == XaError::Kind::heuristic_commit) {
             return BranchEnd{BranchState::committed, "heuristic commit: " + message};

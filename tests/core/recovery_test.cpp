@@ -164,6 +164,28 @@ TEST_F(Recovery, WaitsForTheOutermostEndIfTheThreadHoldsLocks) {
     EXPECT_THAT(queue_store.prepared, IsEmpty());
 }
 
+TEST_F(Recovery, LeavesARequestMostOfItsTime) {
+    const auto tx = manager.request({.timeout = std::chrono::milliseconds(240)});
+    tx.use(queue);
+    EXPECT_GT(queue_store.listing_deadline, Deadline{});
+    EXPECT_LT(queue_store.listing_deadline, queue_store.context->deadline());
+}
+
+TEST_F(Recovery, FindsInTimeWhatNoTransactionEverMeets) {
+    use_all();
+    leave_prepared(true);
+    EXPECT_TRUE(eventually([&] {
+        for (int commit = 0; commit < 64; ++commit) {
+            manager.run([&](Transaction& tx) {
+                tx.use(db).set("b");
+                tx.use(queue).set("b");
+            });
+        }
+        return queue_store.data.contains("a");
+    }));
+    EXPECT_EQ(docs_store.data["a"], "left");
+}
+
 TEST_F(Recovery, WhoeverMeetsADecidedBranchFinishesItInOrder) {
     use_all();
     for (const bool holding_the_decider : {false, true}) {

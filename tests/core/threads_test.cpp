@@ -132,6 +132,44 @@ TEST_F(Threads, SeveralWorkInOneTransactionAndHoldUpItsCommit) {
     EXPECT_THROW((void)manager.attach(tx), UsageError);
 }
 
+TEST_F(Threads, AGuestCommitsNothingOnceItsHostHasRolledBack) {
+    auto tx = manager.request();
+    std::latch attached(1);
+    std::latch rolled_back(1);
+    const std::jthread worker([&, view = *manager.current()] {
+        const auto write = [&](Transaction& part) { part.use(db).set("a"); };
+        auto guest = manager.attach(view);
+        auto joined = manager.request();
+        attached.count_down();
+        rolled_back.wait();
+        EXPECT_THROW(manager.run(write), RolledBack);
+        EXPECT_THROW(joined.commit(), RolledBack);
+        EXPECT_THROW(manager.run({.propagation = Propagation::supports}, write), RolledBack);
+        EXPECT_THROW(guest.commit(), RolledBack);
+        EXPECT_THAT(db_store.data, IsEmpty());
+        manager.run(write);
+        EXPECT_THAT(db_store.data, SizeIs(1));
+        EXPECT_THAT(reports, IsEmpty());
+    });
+    attached.wait();
+    tx.rollback();
+    rolled_back.count_down();
+}
+
+TEST_F(Threads, ASavepointUndoesOnlyItsOwnGuestsUnnoticed) {
+    auto tx = manager.request();
+    for (const bool own_guest : {true, false}) {
+        auto part = manager.request({.propagation = Propagation::nested});
+        std::thread([&] {
+            auto guest = manager.attach(own_guest ? part : tx);
+            guest.use(db).set("a");
+            guest.commit();
+        }).join();
+        part.rollback();
+        EXPECT_EQ(tx.status(), own_guest ? Status::active : Status::marked_rollback);
+    }
+}
+
 TEST_F(Threads, AnyThreadCanMarkATransaction) {
     auto tx = manager.request();
     const auto access = tx.use(db);
@@ -204,6 +242,29 @@ TEST_F(Threads, AWaitForThePoolIsBoundedAndNamesTheHolders) {
     std::thread([&] {
         EXPECT_THAT(thrown_by<Conflict>([&] { take({}); }).what(), HasSubstr("\"holder\""));
         EXPECT_THROW(take({.timeout = 5ms}), Timeout);
+    }).join();
+}
+
+TEST_F(Threads, PoolsThatAreUsedInOppositeOrdersDoNotDeadlock) {
+    const auto left = manager.add<Pooled>("left");
+    const auto right = manager.add<Pooled>("right");
+    std::latch both_hold_one(2);
+    const auto take = [&](Handle<Pooled> first, Handle<Pooled> second) {
+        const auto tx = manager.request({.timeout = 20s});
+        tx.use(first);
+        both_hold_one.arrive_and_wait();
+        EXPECT_NO_THROW(tx.use(second));
+    };
+    std::thread other(take, left, right);
+    take(right, left);
+    other.join();
+
+    // A holder that waits for nothing keeps the pool to its size.
+    const auto holder = manager.request();
+    holder.use(left);
+    std::thread([&] {
+        const auto tx = manager.request({.timeout = 200ms});
+        EXPECT_THROW((tx.use(right), tx.use(left)), Timeout);
     }).join();
 }
 

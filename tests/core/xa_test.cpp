@@ -130,6 +130,13 @@ TEST_F(XaTest, HeuristicsShowInTheOutcomeAndAreForgotten) {
     EXPECT_THAT(broker.prepared, IsEmpty());
 }
 
+TEST_F(XaTest, AnyOtherCodeLeavesTheBranchToRecovery) {
+    constexpr int resource_manager_failed = -7;
+    broker.steps.fail("commit", XaError(Kind{resource_manager_failed}, "down"));
+    EXPECT_EQ(write_both().of("xa"), BranchState::pending);
+    EXPECT_THAT(manager.recover().committed, SizeIs(1));
+}
+
 TEST_F(XaTest, AOnePhaseCommitTellsARollbackFromALostAnswer) {
     const auto enlist = [&](Transaction& tx) { tx.use(xa).enlist(connect()); };
     broker.steps.fail("one_phase", XaError(Kind::rolled_back, "a deadlock"));

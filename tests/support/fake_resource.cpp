@@ -161,7 +161,8 @@ Identity Fake::identify(Deadline /*deadline*/) {
     return store_.identity;
 }
 
-Listing Fake::list_prepared(Deadline /*deadline*/) {
+Listing Fake::list_prepared(Deadline deadline) {
+    store_.listing_deadline = deadline;
     store_.step("list_prepared");
     Listing listing{store_.identity};
     for (const auto& [transaction, branch] : store_.prepared) {

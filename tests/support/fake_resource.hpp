@@ -45,6 +45,8 @@ public:
     std::map<TransactionId, BranchEnd> endings;
     /// The context of the branch that began last.
     Context* context = nullptr;
+    /// What the last listing was given.
+    Deadline listing_deadline{};
 
 private:
     std::string name_;

@@ -55,6 +55,11 @@ public:
     [[nodiscard]] std::size_t waiting() const;
 
 private:
+    template <class Connection>
+    friend class Pool;
+    enum class Capacity { strict, yields_to_deadlock };
+    [[nodiscard]] Permit enter(Wait& wait, Capacity capacity);
+
     std::unique_ptr<State> state_;
 };
 
@@ -65,6 +70,8 @@ void keep_forever(const void* inherited) noexcept;
 
 /// Connections that are opened on demand and leased in the order of asking.
 /// `bool Connection::healthy()` is asked before each reuse; a connection that says no is dropped.
+/// While all leases belong to transactions that are busy in other resources, a transaction that
+/// holds another resource gets one beyond `size`: they may be waiting for it.
 /// The child of a fork() neither reuses nor destroys the parent's connections.
 template <class Connection>
 class Pool {
@@ -99,6 +106,7 @@ public:
 
     Pool(std::size_t size, Open open)
         : gate_(size, "a pooled connection (pool_size is " + std::to_string(size) + ")"),
+          size_(size),
           open_(std::move(open)) {}
     Pool(const Pool&) = delete;
     Pool& operator=(const Pool&) = delete;
@@ -106,7 +114,7 @@ public:
 
     /// Throws as Gate::enter does, and whatever opening throws.
     [[nodiscard]] Lease acquire(Wait& wait) {
-        auto permit = gate_.enter(wait);
+        auto permit = gate_.enter(wait, Gate::Capacity::yields_to_deadlock);
         while (auto connection = take_idle()) {
             if (connection->healthy()) {
                 return Lease(*this, std::move(permit), std::move(connection));
@@ -142,13 +150,16 @@ private:
     void put_back(std::unique_ptr<Connection> connection) noexcept {
         const std::lock_guard lock(mutex_);
         try {
-            idle_.push_back(std::move(connection));
+            if (idle_.size() < size_) {
+                idle_.push_back(std::move(connection));
+            }
         } catch (const std::bad_alloc&) {
             connection.reset();
         }
     }
 
     Gate gate_;
+    std::size_t size_;
     Open open_;
     std::mutex mutex_;
     std::vector<std::unique_ptr<Connection>> idle_;

@@ -204,7 +204,8 @@ public:
     /// resource that keeps decisions must get another identity.
     virtual Identity identify(Deadline deadline);
 
-    /// With Traits::prepares: every prepared branch, whoever made it. Changes nothing.
+    /// With Traits::prepares: every prepared branch, whoever made it. Changes nothing. A replica,
+    /// which may lack some, gives no identity.
     virtual Listing list_prepared(Deadline deadline);
     /// Ends a prepared branch, or returns nothing if there is no such branch. The calling thread
     /// may be in the middle of committing a branch of this resource.
