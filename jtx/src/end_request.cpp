@@ -154,7 +154,7 @@ void require_turn_to_end(Unit& unit, std::uint64_t request, Verdict verdict) {
                                            : "the request belongs to another thread"));
     }
     const auto role = peek(unit.engine())->role;
-    if (role != Role::joiner && unit.operations > 0) {
+    if (role != Role::joiner && unit.operations > (role == Role::savepoint ? unit.streams : 0)) {
         unit.fail(UsageError("the request cannot end in the middle of an operation"));
     }
     if (role == Role::opener && unit.committing) {

@@ -35,13 +35,26 @@ const Frame& admit(Unit& unit, std::string_view resource) {
     return *frame;
 }
 
+// Counts a call for as long as it runs.
+class Running {
+public:
+    explicit Running(int& count, bool counts = true) noexcept
+        : count_(count), step_(counts ? 1 : 0) {
+        count_ += step_;
+    }
+    Running(const Running&) = delete;
+    Running& operator=(const Running&) = delete;
+    ~Running() { count_ -= step_; }
+
+private:
+    int& count_;
+    int step_;
+};
+
 // Runs `work` as the unit's business: it cannot end meanwhile, and a Timeout marks it.
 template <class Work>
 void as_operation(Unit& unit, const Slot& slot, const Work& work) {
-    struct Running {
-        int& count;
-        ~Running() { --count; }
-    } const running{++unit.operations};
+    const Running running(unit.operations);
     try {
         work();
     } catch (const Error& error) {
@@ -146,9 +159,10 @@ void operate(const Link& link, const Operation& operation) {
         ~Afterwards() { roll_back_if_dropped(unit); }
     } const afterwards{unit};
     const auto turn = unit.take_turn();
-    if (admit(unit, enlistment.slot.name).read_only && operation.writes) {
+    if (admit(unit, enlistment.slot.name).read_only && operation.kind == Operation::Kind::write) {
         unit.fail(ReadOnly("a read-only request tried to write"), enlistment.slot.name);
     }
+    const Running streaming(unit.streams, operation.kind == Operation::Kind::stream);
     const Enlistment::Busy busy(enlistment);
     as_operation(unit, enlistment.slot, [&] {
         if (enlistment.branch) {

@@ -37,7 +37,7 @@ std::size_t set_savepoint(Unit& unit, std::uint64_t request) {
         unit.fail(PropagationError(
             "a nested request could undo the work of the other threads that are attached"));
     }
-    if (unit.operations > 0) {
+    if (unit.operations > unit.streams) {
         unit.fail(UsageError("a nested request cannot start in the middle of an operation"));
     }
     for (const auto& enlistment : unit.enlistments) {

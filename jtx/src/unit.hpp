@@ -124,8 +124,9 @@ public:
     std::vector<Error> warnings;
     /// Met while the unit held the lock that asking about it takes; settled at the end.
     std::optional<Holder> unsettled;
-    /// How many operations are running, inside each other.
+    /// How many operations are running, inside each other, and how many of them admit savepoints.
     int operations = 0;
+    int streams = 0;
     bool committing = false;
     /// Detached by `suspend()`.
     bool parked = false;

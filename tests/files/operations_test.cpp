@@ -409,5 +409,24 @@ TEST_F(Operations, RandomSequencesMatchAPlainFolder) {
     }
 }
 
+TEST_F(Operations, AStreamedReadMayGiveEachLineASavepoint) {
+    run([&](const Docs& docs) {
+        docs.write("names", "a\nbad\n");
+        docs.append("names", "b\n");
+        docs.read("names", [&](std::istream& in) {
+            for (std::string name; std::getline(in, name);) {
+                program.manager.run({.propagation = Propagation::nested}, [&](Transaction& line) {
+                    docs.append("names", "+");
+                    docs.write(name, "");
+                    if (name == "bad") {
+                        line.set_rollback_only();
+                    }
+                });
+            }
+        });
+    });
+    EXPECT_EQ(tree(), (Tree{{"a", ""}, {"b", ""}, {"names", "a\nbad\nb\n++"}}));
+}
+
 }  // namespace
 }  // namespace jtx::test

@@ -22,7 +22,8 @@ struct Link {
 };
 
 struct Operation {
-    bool writes;
+    enum class Kind { read, stream, write };
+    Kind kind;
     Rerun rerun;
     void* body;
     void (*call)(void* body, Branch& branch);
@@ -45,26 +46,35 @@ public:
 
     template <class Body>
     auto read(Body&& body, Rerun rerun = Rerun::allowed) const {
-        return operate(false, rerun, body);
+        return operate(Kind::read, rerun, body);
     }
 
     /// As `read`, but throws ReadOnly in a read-only request.
     template <class Body>
     auto write(Body&& body, Rerun rerun = Rerun::allowed) const {
-        return operate(true, rerun, body);
+        return operate(Kind::write, rerun, body);
+    }
+
+    /// As `read`, for a body that hands data to the user's code. It is never run again, and that
+    /// code may make nested requests: the branch's savepoints can come and go meanwhile.
+    template <class Body>
+    auto stream(Body&& body) const {
+        return operate(Kind::stream, Rerun::never, body);
     }
 
 private:
+    using Kind = detail::Operation::Kind;
+
     template <class Body>
-    auto operate(bool writes, Rerun rerun, Body& body) const {
+    auto operate(Kind kind, Rerun rerun, Body& body) const {
         using Result = std::decay_t<std::invoke_result_t<Body&, B&>>;
         if constexpr (std::is_void_v<Result>) {
             auto call = [&](Branch& branch) { body(static_cast<B&>(branch)); };
-            detail::operate(link_, {writes, rerun, &call, &invoke<decltype(call)>});
+            detail::operate(link_, {kind, rerun, &call, &invoke<decltype(call)>});
         } else {
             std::optional<Result> result;
             auto call = [&](Branch& branch) { result.emplace(body(static_cast<B&>(branch))); };
-            detail::operate(link_, {writes, rerun, &call, &invoke<decltype(call)>});
+            detail::operate(link_, {kind, rerun, &call, &invoke<decltype(call)>});
             return std::move(result).value();
         }
     }

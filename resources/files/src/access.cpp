@@ -53,15 +53,13 @@ std::optional<std::string> Files::Access::read(const Path& path) const {
 
 bool Files::Access::read(const Path& path,
                          const std::function<void(std::istream&)>& consume) const {
-    return branch_.read(
-        [&](FileBranch& branch) {
-            const auto file = branch.work().open(path.native());
-            if (file) {
-                file->stream_to(consume);
-            }
-            return file.has_value();
-        },
-        Rerun::never);
+    return branch_.stream([&](FileBranch& branch) {
+        const auto file = branch.work().open(path.native());
+        if (file) {
+            file->stream_to(consume);
+        }
+        return file.has_value();
+    });
 }
 
 std::optional<nlohmann::json> Files::Access::read_json(const Path& path) const {
