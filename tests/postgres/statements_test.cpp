@@ -206,5 +206,34 @@ TEST_F(Statements, TheNextBorrowerFindsNothingOfTheLast) {
     EXPECT_TRUE(eventually([&] { return connections() == "0"; }));
 }
 
+TEST_F(Statements, FollowTheSearchPathOfEachTransaction) {
+    for (const std::string schema : {"a", "b"}) {
+        server.query("CREATE SCHEMA " + schema + "; SET search_path = " + schema +
+                     "; CREATE TYPE state AS ENUM ('new'); CREATE TABLE t (state state)");
+        with_sql({}, [&](auto sql) {
+            sql.execute("SELECT set_config('search_path', $1, true)", schema);
+            EXPECT_EQ(sql.execute("INSERT INTO t VALUES ($1)", "new"), 1);
+        });
+    }
+}
+
+TEST_F(Statements, LearnInTimeThatAColumnHasBecomeWider) {
+    server.query("CREATE TABLE days (at date)");
+    const auto stored = [&] {
+        return with_sql({}, [](auto sql) {
+            sql.execute("INSERT INTO days VALUES ($1)", "2024-01-31 12:00:00");
+            return sql.template query_value<std::string>("SELECT max(at)::text FROM days");
+        });
+    };
+    EXPECT_EQ(stored(), "2024-01-31");
+    server.query("ALTER TABLE days ALTER at TYPE timestamp");
+    EXPECT_TRUE(eventually([&] { return stored() == "2024-01-31 12:00:00"; }));
+}
+
+TEST_F(Statements, TakeAWholeDoubleForAnInteger) {
+    with_sql({}, [](auto sql) { sql.execute("INSERT INTO items VALUES ($1)", 100000.0); });
+    EXPECT_EQ(ids(), "100000");
+}
+
 }  // namespace
 }  // namespace jtx::test

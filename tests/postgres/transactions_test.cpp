@@ -244,5 +244,57 @@ TEST_F(Transactions, MoreThreadsThanConnectionsLoseNoUpdate) {
     EXPECT_EQ(ids(), "120");
 }
 
+TEST_F(Transactions, AnOpenQueryFollowsTheDeadlineOfTheCurrentRequest) {
+    const auto* many_rows = "SELECT generate_series(1, 200000)";
+    with_sql({}, [&](auto sql) {
+        with_sql({.timeout = 500ms},
+                 [&](auto inner) { (void)inner.template query<int>(many_rows).begin(); });
+        std::this_thread::sleep_for(500ms);
+        sql.execute("INSERT INTO items VALUES (1)");
+    });
+    EXPECT_EQ(ids(), "1");
+}
+
+TEST_F(Transactions, AnInnerTimeoutNeverCostsTheOuterTransaction) {
+    const Mode brief{.propagation = Propagation::nested, .read_only = true, .timeout = 2ms};
+    const auto until_stopped = [](auto sql) {
+        while (true) {
+            sql.execute("SELECT 1");
+        }
+    };
+    with_sql({}, [&](auto sql) {
+        for (int round = 0; round < 20; ++round) {
+            EXPECT_THROW(with_sql(brief, until_stopped), Timeout);
+        }
+        sql.execute("INSERT INTO items VALUES (1)");
+    });
+    EXPECT_EQ(ids(), "1");
+}
+
+TEST_F(Transactions, ABranchWithNoSignOfAWriteStillCommits) {
+    const auto other = manager.add<Postgres>("other", {.url = server.url()});
+    manager.run([&](Transaction& tx) {
+        tx.use(pg).execute("SELECT 1");
+        tx.use(other).execute("SELECT 1");
+    });
+    EXPECT_EQ(connections("query = 'ROLLBACK'"), "0");
+}
+
+TEST_F(Transactions, AStretchDoesNotGoOnWithoutItsSettings) {
+    with_sql({.propagation = Propagation::never}, [&](auto sql) {
+        sql.execute("SET search_path = nowhere");
+        server.restart();
+        EXPECT_EQ(sqlstate_of([&] { sql.execute("INSERT INTO items VALUES (1)"); }), "08006");
+    });
+}
+
+TEST_F(Transactions, WithoutOneAWriteInAWithClauseEndsBeforeItsFirstRow) {
+    server.query("CREATE TABLE late (id integer UNIQUE INITIALLY DEFERRED)");
+    const auto* twice = "WITH i AS (INSERT INTO late VALUES (1), (1) RETURNING id) SELECT * FROM i";
+    with_sql({.propagation = Propagation::never}, [&](auto sql) {
+        EXPECT_EQ(sqlstate_of([&] { (void)sql.template query<int>(twice).begin(); }), "23505");
+    });
+}
+
 }  // namespace
 }  // namespace jtx::test

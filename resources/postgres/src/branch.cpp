@@ -5,6 +5,11 @@
 namespace jtx::detail::postgres {
 
 bool Branch::wrote() {
+    only_read_ = !has_written();
+    return !only_read_;
+}
+
+bool Branch::has_written() {
     const auto& effects = session_.effects();
     if (!effects.ran) {
         return false;
@@ -22,10 +27,10 @@ bool Branch::wrote() {
 }
 
 void Branch::check(NextStep next) {
+    only_read_ = next == NextStep::release;
     // A branch that only read is worth nothing once the server has let go of its locks.
-    if (next == NextStep::release) {
+    if (only_read_) {
         connection_for_ending();
-        only_read_ = true;
         return;
     }
     // Deferred constraints would otherwise fail after another resource has committed, or run on
@@ -60,6 +65,7 @@ void Branch::rollback() {
                             "08007");
     }
     // The server keeps serializable what a transaction has read only if that transaction commits.
+    // And a function's notification, or a write to a foreign table, leaves no sign before that.
     session_.end(only_read_ && context_.status() == Status::committing ? "COMMIT" : "ROLLBACK");
 }
 

@@ -32,6 +32,7 @@ public:
     void claim(const Decision& decision, std::span<const TransactionId> obsolete) override;
 
 private:
+    bool has_written();
     std::optional<std::string> select(std::string_view sql);
     Connection& connection_for_ending();
     void end_with(Connection& connection, const std::string& sql, std::string_view tag);

@@ -6,6 +6,7 @@
 #include <charconv>
 #include <new>
 #include <system_error>
+#include <utility>
 
 #include <poll.h>
 
@@ -14,6 +15,8 @@ namespace {
 
 constexpr int oldest_server = 130000;
 constexpr std::size_t max_prepared_statements = 256;
+/// A statement keeps its parameters' types when another program changes those of its columns.
+constexpr std::chrono::seconds prepared_lifetime{5};
 
 std::string field(const PGresult* error, int code) {
     const char* text = PQresultErrorField(error, code);
@@ -100,15 +103,18 @@ void Connection::start_script(const std::string& sql, Waiter& waiter) {
 
 const Connection::Prepared& Connection::prepare(std::string_view sql, Waiter& waiter) {
     const auto version = schema_version_.load();
-    const auto found = prepared_.find(sql);
-    if (found != prepared_.end() && version == prepared_version_) {
+    const auto now = Clock::now();
+    const bool fresh = version == prepared_version_ && now < prepared_until_;
+    if (const auto found = prepared_.find(sql); found != prepared_.end() && fresh) {
         return found->second;
     }
-    if (prepared_.size() >= (version == prepared_version_ ? max_prepared_statements : 1)) {
-        prepared_.clear();
-        command("DEALLOCATE ALL", waiter);
+    if (!fresh || prepared_.size() >= max_prepared_statements) {
+        if (!std::exchange(prepared_, {}).empty()) {
+            command("DEALLOCATE ALL", waiter);
+        }
+        prepared_version_ = version;
+        prepared_until_ = now + prepared_lifetime;
     }
-    prepared_version_ = version;
 
     std::string text(sql);
     Prepared statement{"jtx_" + std::to_string(++prepared_count_), {}};

@@ -93,6 +93,7 @@ private:
     std::uint64_t prepared_count_ = 0;
     SchemaVersion& schema_version_;
     std::uint64_t prepared_version_ = 0;
+    Deadline prepared_until_{};
 };
 
 }  // namespace jtx::detail::postgres

@@ -6,8 +6,9 @@
 namespace jtx::detail::postgres {
 namespace {
 
-/// How long undoing may take once the deadline has passed.
-constexpr std::chrono::milliseconds undo_grace{500};
+/// How long jtx's own commands may take once the deadline has passed. Breaking one off would cost
+/// the connection, and the deadline may be only that of an inner request.
+constexpr std::chrono::milliseconds command_grace{500};
 
 /// Makes one statement read-only where the transaction is not, or where there is none.
 struct Guard {
@@ -55,13 +56,17 @@ Session::~Session() {
 }
 
 void Session::begin() {
+    const auto send_begin = [&] {
+        auto waiter = server_.limit(context_.deadline());
+        connection().command(begin_sql(context_), waiter);
+    };
     try {
-        send(begin_sql(context_));
+        send_begin();
     } catch (const ResourceError&) {
         // A network can drop idle connections without a sign; then it has dropped the others too.
         server_.close_idle_connections();
         lease_.emplace(server_, context_);
-        send(begin_sql(context_));
+        send_begin();
     }
 }
 
@@ -101,7 +106,7 @@ std::exception_ptr Session::take_in(std::exception_ptr error) {
     }
     if (guarded) {
         try {
-            send_undo(guard_for(context_).undo);
+            send(guard_for(context_).undo);
         } catch (const Error&) {
             connection().close();
         }
@@ -140,7 +145,7 @@ std::shared_ptr<Stream> Session::open(std::string_view sql, std::span<const SqlV
     stream_ = stream;
     advance(stream.get());
     // Outside a transaction, a write takes effect before its first row is seen.
-    if (!context_.in_transaction() && summarize(sql).writes) {
+    if (!context_.in_transaction() && summarize(sql).names_a_write) {
         settle();
     }
     return stream;
@@ -181,6 +186,9 @@ void Session::admit(const SqlSummary& summary) {
     }
     settle();
     if (!context_.in_transaction() && (!lease_ || connection().hung_up())) {
+        if (effects_.changed_session) {
+            throw ResourceError("the connection was lost, and with it what was SET on it", "08006");
+        }
         release_connection();
         lease_.emplace(server_, context_);
     }
@@ -260,12 +268,7 @@ void Session::command(const std::string& sql) {
 }
 
 void Session::send(const std::string& sql) {
-    auto waiter = server_.limit(context_.deadline());
-    connection().command(sql, waiter);
-}
-
-void Session::send_undo(const std::string& sql) {
-    auto waiter = server_.limit(std::max(context_.deadline(), Clock::now() + undo_grace));
+    auto waiter = server_.limit(std::max(context_.deadline(), Clock::now() + command_grace));
     connection().command(sql, waiter);
 }
 
@@ -281,7 +284,7 @@ void Session::release_savepoint() {
 
 void Session::roll_back_to_savepoint() {
     stop_statement();
-    attempt([&] { send_undo("ROLLBACK TO jtx; RELEASE jtx"); });
+    attempt([&] { send("ROLLBACK TO jtx; RELEASE jtx"); });
     failure_ = nullptr;
     if (effects_.changed_schema) {
         server_.note_schema_change();
@@ -298,7 +301,7 @@ void Session::end(const std::string& sql) {
     stop_statement();
     try {
         if (connection().status() != PQTRANS_IDLE) {
-            send_undo(sql);
+            send(sql);
         }
     } catch (const Error&) {
         connection().close();

@@ -76,7 +76,6 @@ private:
     void stop_statement();
     void end_statement();
     void send(const std::string& sql);
-    void send_undo(const std::string& sql);
     template <class Step>
     auto attempt(Step step);
     std::exception_ptr take_in(std::exception_ptr error);

@@ -117,6 +117,8 @@ struct Statement {
     bool names_client_stream = false;
     bool names_pg_notify = false;
     bool names_set_config = false;
+    bool names_search_path = false;
+    bool has_inner_write = false;
     bool makes_temporary = false;
 };
 
@@ -140,6 +142,10 @@ Statement read_statement(std::string_view token, Tokens& tokens) {
             statement.names_pg_notify = true;
         } else if (is(token, {"set_config"})) {
             statement.names_set_config = true;
+        } else if (is(token, {"search_path", "'search_path'"})) {
+            statement.names_search_path = true;
+        } else if (is(token, {"insert", "update", "delete", "merge"})) {
+            statement.has_inner_write |= previous == "(" || previous == ")";
         } else if (parentheses != 0) {
             continue;
         } else if (is(token, {"temp", "temporary", "pg_temp"})) {
@@ -186,11 +192,12 @@ void add(const Statement& statement, SqlSummary& summary) {
     const bool sets = is(first, {"set", "reset"}) && !is(statement.opening[1], {"constraints"});
     ++summary.statements;
     summary.writes |= defines || is(first, {"insert", "update", "delete", "merge", "truncate"});
+    summary.names_a_write |= summary.writes || statement.has_inner_write;
     summary.notifies |= !defines && (statement.names_pg_notify || is(first, {"notify"}));
-    summary.changes_schema |= defines || is(first, {"do"});
+    summary.changes_schema |= defines || is(first, {"do"}) || statement.names_search_path;
     summary.may_change_role |= sets || statement.names_set_config || is(first, {"do", "call"});
     summary.changes_session |= (sets && !is(statement.opening[1], {"local"})) ||
-                               is(first, {"listen", "declare"}) || statement.makes_temporary;
+                               is(first, {"listen", "declare", "do"}) || statement.makes_temporary;
 }
 
 }  // namespace

@@ -10,6 +10,8 @@ struct SqlSummary {
     std::size_t statements = 0;
     /// It surely writes. Other statements may write too.
     bool writes = false;
+    /// It surely writes, or its WITH clause seems to.
+    bool names_a_write = false;
     bool notifies = false;
     /// It may change what prepared statements take or return.
     bool changes_schema = false;

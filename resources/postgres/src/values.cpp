@@ -2,6 +2,7 @@
 
 #include <array>
 #include <charconv>
+#include <cmath>
 #include <memory>
 #include <new>
 
@@ -70,7 +71,10 @@ Parameters::Parameters(std::span<const SqlValue> arguments, std::span<const Oid>
         if (const auto* whole = std::get_if<std::int64_t>(&argument)) {
             set_text(index, format(*whole));
         } else if (const auto* fraction = std::get_if<double>(&argument)) {
-            set_text(index, format(*fraction));
+            // A whole number gets no exponent, which an integer column would refuse.
+            const bool is_whole = std::abs(*fraction) >= 1 && std::abs(*fraction) < 1e15 &&
+                                  std::trunc(*fraction) == *fraction;
+            set_text(index, is_whole ? format(std::llround(*fraction)) : format(*fraction));
         } else if (const auto* text = std::get_if<std::string_view>(&argument)) {
             if (types[index] == bytea) {
                 set_bytes(index, std::as_bytes(std::span(*text)));

@@ -50,11 +50,8 @@ Watch::Watch(Server& server, Context& context, const Backend& backend, Subject s
     : server_(server),
       context_(context),
       backend_(backend),
-      running_(subject == Subject::ending ? no_deadline : context.deadline(),
-               std::chrono::milliseconds::max()),
       interval_(subject == Subject::ending ? longest_interval : first_interval),
-      // Asking for its end starts the clock of `running_`.
-      next_look_(std::min(Clock::now() + interval_, running_.end())) {
+      next_look_(Clock::now() + interval_) {
     if (subject == Subject::ending) {
         ending_limit_.emplace(no_deadline, server_.options().command_timeout);
     }
@@ -107,8 +104,11 @@ void Watch::look() {
     if (unwanted_) {
         throw Error("the statement was cancelled");
     }
-    // The server bounds lock waits; here only the deadline counts.
-    running_.check("a statement to end");
+    if (Clock::now() >= deadline()) {
+        throw Timeout("the timeout passed while a statement was running");
+    }
+    // The server bounds lock waits. This one only has overdue suspended transactions give way.
+    Wait(no_deadline, 1h).check("a statement to end");
 
     std::optional<PreparedBranch> holder;
     for (const auto& blocker : find_blockers()) {

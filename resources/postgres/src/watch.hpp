@@ -38,7 +38,6 @@ private:
     Context& context_;
     const Backend& backend_;
     std::optional<Limit> ending_limit_;
-    Wait running_;
     std::chrono::milliseconds interval_;
     Deadline next_look_;
     bool unwanted_ = false;
