@@ -63,13 +63,13 @@ void sort_into_commit_order(Unit& unit) {
 }
 
 Enlistment* borrow_decider(Unit& unit) {
-    const auto readers = playing(unit, Part::reads);
-    if (const auto reader = std::ranges::find_if(readers, keeps_decisions);
-        reader != readers.end()) {
-        return *reader;
+    for (auto* reader : playing(unit, Part::reads)) {
+        if (reader->slot.can_decide(unit.deadline)) {
+            return reader;
+        }
     }
     for (auto* slot : unit.engine().slots()) {
-        if (slot->traits.keeps_decisions) {
+        if (slot->can_decide(unit.deadline)) {
             auto& borrowed =
                 *unit.enlistments.emplace_back(std::make_unique<Enlistment>(unit, *slot, unit.id));
             borrowed.borrowed = true;

@@ -24,6 +24,19 @@ Identity Slot::identify(Deadline deadline) {
     return identity;
 }
 
+bool Slot::can_decide(Deadline deadline) {
+    try {
+        if (traits.keeps_decisions) {
+            identify(deadline);
+        }
+        return traits.keeps_decisions;
+    } catch (const ReadOnly&) {
+        return false;
+    } catch (...) {
+        std::rethrow_exception(resource_failure({.resource = name}));
+    }
+}
+
 bool Slot::may_hold(const Decision& decision) const noexcept {
     const auto identity = last_identity.load(std::memory_order_relaxed);
     return traits.prepares &&

@@ -31,6 +31,8 @@ struct Slot {
 
     /// Resource::identify, remembered in `last_identity`.
     Identity identify(Deadline deadline);
+    /// Whether it keeps decisions, and can be written. Finding out identifies it.
+    bool can_decide(Deadline deadline);
     /// Whether a branch of `decision` could be here, as far as is known without asking.
     [[nodiscard]] bool may_hold(const Decision& decision) const noexcept;
 

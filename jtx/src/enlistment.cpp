@@ -9,20 +9,25 @@ namespace jtx {
 using detail::Enlistment;
 
 namespace detail {
+namespace {
 
-Enlistment::Busy::Busy(const Enlistment& enlistment) noexcept
-    : unit_(enlistment.unit), before_(unit_.busy_in.load(std::memory_order_relaxed)) {
-    unit_.busy_in.store(&enlistment.slot, std::memory_order_relaxed);
-}
+// Shows the pools that all of this thread's units may be waiting for a resource.
+class Beginning {
+public:
+    explicit Beginning(const Slot& slot) noexcept { show(&slot); }
+    Beginning(const Beginning&) = delete;
+    Beginning& operator=(const Beginning&) = delete;
+    ~Beginning() { show(nullptr); }
 
-Enlistment::Busy::~Busy() {
-    unit_.busy_in.store(before_, std::memory_order_relaxed);
-}
+private:
+    static void show(const Slot* slot) noexcept {
+        for (const auto& frame : thread_frames()) {
+            frame.unit->beginning.store(slot, std::memory_order_relaxed);
+        }
+    }
+};
 
-bool Enlistment::busy_elsewhere() const noexcept {
-    const auto* busy_in = unit.busy_in.load(std::memory_order_relaxed);
-    return busy_in != nullptr && busy_in != &slot;
-}
+}  // namespace
 
 Place Enlistment::place() const noexcept {
     return unit.place(slot.name);
@@ -31,13 +36,13 @@ Place Enlistment::place() const noexcept {
 void Enlistment::begin() {
     auto& engine = unit.engine();
     const auto started = engine.stopwatch();
-    const Busy busy(*this);
+    const Beginning beginning(slot);
     try {
         // Such a resource decides whenever it writes beside another. Its identity must be
         // committed by then, which its own lock would prevent later.
         if (slot.traits.keeps_decisions && !slot.traits.prepares && engine.has_preparer() &&
             engine.options().atomicity != Atomicity::none && in_transaction() && !read_only()) {
-            slot.identify(deadline());
+            slot.can_decide(deadline());
         }
         branch = slot.resource->begin(*this);
         if (!branch) {
@@ -169,7 +174,7 @@ std::vector<Identity> Context::possible_deciders() {
     std::vector<Identity> deciders;
     if (engine.options().atomicity != Atomicity::none && in_transaction() && !read_only()) {
         for (auto* slot : engine.slots()) {
-            if (slot->traits.keeps_decisions) {
+            if (slot->can_decide(deadline())) {
                 deciders.push_back(slot->identify(deadline()));
             }
         }

@@ -19,19 +19,6 @@ public:
     /// What the commit does with the branch.
     enum class Part { reads, commits, decides, prepares };
 
-    /// Shows the unit as busy in this resource for as long as it lives.
-    class Busy {
-    public:
-        explicit Busy(const Enlistment& enlistment) noexcept;
-        Busy(const Busy&) = delete;
-        Busy& operator=(const Busy&) = delete;
-        ~Busy();
-
-    private:
-        Unit& unit_;
-        const Slot* before_;
-    };
-
     Enlistment(Unit& owner, Slot& resource, TransactionId transaction) noexcept
         : unit(owner), slot(resource), transaction_id(transaction) {}
 
@@ -40,8 +27,6 @@ public:
     }
 
     [[nodiscard]] Place place() const noexcept;
-    /// Whether the unit is busy in another resource. Any thread may ask.
-    [[nodiscard]] bool busy_elsewhere() const noexcept;
     /// Begins the branch.
     void begin();
     /// Ends the prepared branch, through its resource if the branch has been let go. Such a

@@ -125,4 +125,21 @@ bool thread_holds_branches() noexcept {
     });
 }
 
+std::vector<const Slot*> slots_of_thread() {
+    std::vector<const Slot*> slots;
+    for (const auto& frame : thread_frames()) {
+        if (!brings_its_unit(frame.role) || frame.unit->inherited()) {
+            continue;
+        }
+        if (const std::unique_lock turn(frame.unit->turn, std::try_to_lock); turn) {
+            for (const auto& enlistment : frame.unit->enlistments) {
+                if (enlistment->branch) {
+                    slots.push_back(&enlistment->slot);
+                }
+            }
+        }
+    }
+    return slots;
+}
+
 }  // namespace jtx::detail

@@ -14,6 +14,7 @@ namespace jtx::detail {
 
 class Engine;
 class Unit;
+struct Slot;
 
 /// What a request is to its unit.
 enum class Role : std::uint8_t { opener, joiner, savepoint, guest };
@@ -55,5 +56,7 @@ Frame pop(const Engine& engine) noexcept;
 
 /// Whether any of the thread's transactions has begun a resource, and so may hold locks.
 bool thread_holds_branches() noexcept;
+/// The resources that they have begun, except in a unit that another thread is working in.
+std::vector<const Slot*> slots_of_thread();
 
 }  // namespace jtx::detail

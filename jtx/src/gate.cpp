@@ -7,8 +7,7 @@
 #include <jtx/resource.hpp>
 
 #include "clock.hpp"
-#include "enlistment.hpp"
-#include "frames.hpp"
+#include "unit.hpp"
 
 namespace jtx {
 
@@ -33,11 +32,15 @@ struct Gate::State {
         });
     }
 
-    [[nodiscard]] bool holders_are_busy_elsewhere() const {
-        return std::ranges::all_of(holders, [](const Holder& holder) {
-            return holder.context != nullptr &&
-                   detail::Enlistment::of(*holder.context).busy_elsewhere();
+    // Holders that are beginning one of these resources may be waiting for whoever has it.
+    [[nodiscard]] bool has_room_for_holder_of(const std::vector<const detail::Slot*>& slots) const {
+        const auto waiting = std::ranges::count_if(holders, [&](const Holder& holder) {
+            const auto* wanted = holder.context != nullptr
+                                     ? detail::Enlistment::of(*holder.context).unit.beginning.load()
+                                     : nullptr;
+            return std::ranges::count(slots, wanted) > 0;
         });
+        return holders.size() < capacity + static_cast<std::size_t>(waiting);
     }
 
     [[nodiscard]] std::string describe() const {
@@ -51,14 +54,14 @@ struct Gate::State {
         return holders.size() > most_named ? text + " and others" : text;
     }
 
-    // Returns once `holder` is in. Nothing signals that the holders are busy, so that is polled.
+    // Returns once `holder` is in. Nothing signals what the holders begin, so that is polled.
     void queue(std::unique_lock<std::mutex>& lock, const Holder& holder, Wait& wait,
-               bool may_exceed) {
+               const std::vector<const detail::Slot*>& held) {
         Waiter waiter{holder};
         waiters.push_back(&waiter);
         try {
             while (!waiter.admitted) {
-                if (may_exceed && holders_are_busy_elsewhere()) {
+                if (has_room_for_holder_of(held)) {
                     holders.push_back(holder);
                     std::erase(waiters, &waiter);
                     return;
@@ -66,7 +69,7 @@ struct Gate::State {
                 const auto awaited = describe();
                 lock.unlock();
                 auto until = wait.check(awaited);
-                if (may_exceed) {
+                if (!held.empty()) {
                     until = std::min(until, detail::after(std::chrono::milliseconds(1)));
                 }
                 lock.lock();
@@ -140,8 +143,12 @@ Gate::Permit Gate::enter(Wait& wait, Capacity capacity) {
         throw SelfDeadlock("this thread would wait for " + state.describe() +
                            ", which only this thread can end");
     } else {
-        state.queue(lock, holder, wait,
-                    capacity == Capacity::yields_to_deadlock && detail::thread_holds_branches());
+        std::vector<const detail::Slot*> held;
+        if (capacity == Capacity::yields_to_deadlock && holder.context != nullptr) {
+            held = detail::slots_of_thread();
+            std::erase(held, &detail::Enlistment::of(*holder.context).slot);
+        }
+        state.queue(lock, holder, wait, held);
     }
     Permit permit;
     permit.state_ = &state;

@@ -163,7 +163,6 @@ void operate(const Link& link, const Operation& operation) {
         unit.fail(ReadOnly("a read-only request tried to write"), enlistment.slot.name);
     }
     const Running streaming(unit.streams, operation.kind == Operation::Kind::stream);
-    const Enlistment::Busy busy(enlistment);
     as_operation(unit, enlistment.slot, [&] {
         if (enlistment.branch) {
             operation.call(operation.body, *enlistment.branch);

@@ -187,6 +187,12 @@ RecoveryReport Recovery::recover() {
             settle(branches, deciders_.ask(label, patience_.for_brief()));
         }
     }
+    for (auto& source : sources_) {
+        // What a prepared branch had beside its writes becomes a leftover when it ends.
+        if (!source.listing.branches.empty()) {
+            attempt(source, [&](Resource& resource) { resource.repair(patience_.for_work()); });
+        }
+    }
     for (const auto& source : sources_) {
         sweep(source);
     }

@@ -112,8 +112,8 @@ public:
 
     std::atomic<bool> has_begun{false};
     std::atomic<bool> deadline_lifted{false};
-    /// The resource that it is beginning or operating on just now, if any.
-    std::atomic<const Slot*> busy_in{nullptr};
+    /// The resource that its thread is beginning just now, if any.
+    std::atomic<const Slot*> beginning{nullptr};
 
     /// Guards the members that follow, and every call to a branch.
     std::recursive_mutex turn;

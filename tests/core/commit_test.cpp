@@ -327,5 +327,17 @@ TEST(Observer, TheTraceIsSwitchedOnByTheEnvironment) {
                 AllOf(HasSubstr(" request \"order\" required"), HasSubstr("   begin \"db\"")));
 }
 
+TEST_F(Commit, AReplicaIsNotBorrowedToDecide) {
+    FakeStore other_store{"other", queue_store.traits, journal};
+    const auto other = manager.add<Fake>("other", {&other_store});
+    manager.run([&](Transaction& tx) {
+        tx.use(queue).set("a");
+        tx.use(other).set("a");
+        db_store.fail("identify", ReadOnly("a standby"));
+    });
+    EXPECT_THAT(calls({"claim"}), ElementsAre("docs.claim"));
+    manager.close();
+}
+
 }  // namespace
 }  // namespace jtx::test

@@ -250,22 +250,37 @@ TEST_F(Threads, PoolsThatAreUsedInOppositeOrdersDoNotDeadlock) {
     const auto right = manager.add<Pooled>("right");
     std::latch both_hold_one(2);
     const auto take = [&](Handle<Pooled> first, Handle<Pooled> second) {
-        const auto tx = manager.request({.timeout = 20s});
+        const auto tx = manager.request();
         tx.use(first);
         both_hold_one.arrive_and_wait();
-        EXPECT_NO_THROW(tx.use(second));
+        const auto inner =
+            manager.request({.propagation = Propagation::requires_new, .timeout = 20s});
+        EXPECT_NO_THROW(inner.use(second));
     };
     std::thread other(take, left, right);
     take(right, left);
     other.join();
+}
 
-    // A holder that waits for nothing keeps the pool to its size.
-    const auto holder = manager.request();
-    holder.use(left);
+TEST_F(Threads, APoolKeepsToItsSizeWhileItsHolderWaitsForSomeoneElse) {
+    const auto first = manager.add<Pooled>("first");
+    const auto second = manager.add<Pooled>("second");
+    const auto third = manager.add<Pooled>("third");
+    auto holder = manager.request();
+    holder.use(third);
+    std::latch has_second(1);
+    const std::jthread middle([&] {
+        const auto tx = manager.request();
+        tx.use(second);
+        has_second.count_down();
+        tx.use(third);
+    });
+    has_second.wait();
     std::thread([&] {
         const auto tx = manager.request({.timeout = 200ms});
-        EXPECT_THROW((tx.use(right), tx.use(left)), Timeout);
+        EXPECT_THROW((tx.use(first), tx.use(second)), Timeout);
     }).join();
+    holder.rollback();
 }
 
 TEST(Gate, AdmitsInTheOrderOfArrival) {

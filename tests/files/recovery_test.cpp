@@ -93,6 +93,12 @@ TEST_F(Recovery, RollsBackWhatWasNotDecided) {
     EXPECT_EQ(tree(), (Tree{{"a", "old"}}));
 }
 
+TEST_F(Recovery, OnePassLeavesNoAppendedBytesStaged) {
+    crash_in([](const Docs& docs) { docs.append("a", "more"); }, Dies::after_the_decision);
+    EXPECT_THAT(recover().committed, SizeIs(1));
+    EXPECT_THAT(staged_in(root), IsEmpty());
+}
+
 TEST_F(Recovery, CommitsWhatWasDecidedWhateverItsNames) {
     Tree expected;
     for (const char* name : {"two words", "line\nbreak", "\xE6\x97\xA5\xE6\x9C\xAC", "\xFF\xFE",

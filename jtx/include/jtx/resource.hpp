@@ -201,7 +201,8 @@ public:
 
     /// With Traits::prepares or keeps_decisions: the identity, durably stored first if there is
     /// none. Called for every commit with several writers, so keep it in memory. A copy of a
-    /// resource that keeps decisions must get another identity.
+    /// resource that keeps decisions must get another identity; one that is read-only throws
+    /// ReadOnly.
     virtual Identity identify(Deadline deadline);
 
     /// With Traits::prepares: every prepared branch, whoever made it. Changes nothing. A replica,
