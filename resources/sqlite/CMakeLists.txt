@@ -7,6 +7,7 @@ jtx_add_library(sqlite
   src/guard.cpp
   src/lock_waiter.cpp
   src/native_handle.cpp
+  src/probes.cpp
   src/query.cpp
   src/sql_text.cpp
   src/sqlite.cpp

@@ -115,6 +115,11 @@ TEST_F(Config, PathsAreRelativeToTheFile) {
     EXPECT_FALSE(fs::exists(file.parent_path() / ":memory:"));
 }
 
+TEST_F(Config, DoesNotTakeAUriForAFileName) {
+    write_file(file, R"({"resources": {"db": {"type": "sqlite", "path": "file:a.db?mode=ro"}}})");
+    EXPECT_THROW(configure(manager, file), UsageError);
+}
+
 TEST_F(Config, ReadsTheFileHoweverItWasSaved) {
     const auto utf16 = [](std::u16string_view text, bool big_endian) {
         std::string bytes;

@@ -65,6 +65,33 @@ TEST_F(Statements, AnOpenQueryOutlivesChangesOfTheSchemaAndTheirRollback) {
     }
 }
 
+TEST_F(Statements, AQueryThatIsReadAheadFailsAtItsOwnRow) {
+    open();
+    run([&](Sql sql) {
+        sql.execute_script("CREATE TABLE j(v); INSERT INTO j VALUES (1), (2), ('{')");
+        int rows = 0;
+        const auto read_all = [&] {
+            for (const auto& [value] : sql.query<std::string>("SELECT json(v) FROM j")) {
+                manager.request(nested).commit();
+                EXPECT_EQ(value, std::to_string(++rows));
+            }
+        };
+        EXPECT_THAT(read_all, throws<ResourceError>("malformed JSON"));
+        EXPECT_EQ(rows, 2);
+    });
+}
+
+TEST_F(Statements, AQueryStaysAStreamWhileTheSchemaIsAsItWas) {
+    open();
+    run({.timeout = 10s}, [&](Sql sql) {
+        sql.execute("CREATE TABLE IF NOT EXISTS t(v)");
+        auto endless = sql.query<int>(
+            "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i FROM n) SELECT max(i, 1) FROM n");
+        EXPECT_EQ(std::get<0>(*endless.begin()), 1);
+        manager.request(nested).commit();
+    });
+}
+
 TEST_F(Statements, AScriptOfShortStatementsStopsAtTheTimeout) {
     const auto add_nap = [](SQLite::Database& database) {
         database.createFunction(

@@ -32,8 +32,10 @@ Addition addition(typename R::Options options) {
 Addition read_sqlite(Fields& fields) {
     Sqlite::Options options;
     fields.read("path", options.path);
-    if (options.path == fields.folder() / ":memory:") {
-        options.path = ":memory:";
+    // Neither names a file in the folder, and the resource refuses a URI.
+    if (const auto given = options.path.lexically_relative(fields.folder());
+        given == ":memory:" || given.string().starts_with("file:")) {
+        options.path = given;
     }
     fields.read("pool_size", options.pool_size);
     fields.read("lock_timeout", options.lock_timeout);

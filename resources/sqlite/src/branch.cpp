@@ -4,21 +4,10 @@
 
 #include <sqlite3.h>
 
+#include "probes.hpp"
+
 namespace jtx::detail::sqlite {
 namespace {
-
-int status(Connection& connection, int which) noexcept {
-    int current = 0;
-    int highest = 0;
-    sqlite3_db_status(connection.get(), which, &current, &highest, 0);
-    return current;
-}
-
-void flush_cache(Connection& connection) {
-    if (const int result = sqlite3_db_cacheflush(connection.get()); result != SQLITE_OK) {
-        connection.fail(result);
-    }
-}
 
 void run_to_end(Connection& connection, Statement& statement) {
     while (connection.step(statement)) {
@@ -101,16 +90,34 @@ void SqliteBranch::note_write(const Statement& statement) {
     }
     wrote_beyond_rows_ = wrote_beyond_rows_ || statement.verb() != Verb::change_rows;
     if (statement.verb() == Verb::define) {
+        if (!first_schema_versions_) {
+            first_schema_versions_ = schema_versions(connection());
+        }
         read_queries_ahead();
     }
+}
+
+// Once true it stays so, as it does for SQLite.
+bool SqliteBranch::schema_has_changed() {
+    schema_has_changed_ =
+        schema_has_changed_ ||
+        (first_schema_versions_ && *first_schema_versions_ != schema_versions(connection()));
+    return schema_has_changed_;
 }
 
 // A running query does not survive a DROP, nor a rollback to a savepoint once the schema has
 // changed.
 void SqliteBranch::read_queries_ahead() {
     for (auto& [id, query] : queries_) {
-        if (query.running()) {
-            query.read_ahead();
+        try {
+            if (query.running()) {
+                query.read_ahead();
+            }
+        } catch (const ResourceError&) {
+            // Otherwise its reader gets the error, after the rows before it.
+            if (in_transaction_ && !connection().in_transaction()) {
+                throw;
+            }
         }
     }
 }
@@ -207,20 +214,29 @@ std::int64_t SqliteBranch::execute(std::string_view sql, std::span<const SqlValu
 
 void SqliteBranch::execute_script(std::string_view script) {
     const auto text = terminated(script);
-    std::string_view sql = text;
     as(Caller::operation, [&](Connection& held) {
-        // What comes before the first write stays outside, where every pragma works.
-        while (!skip_blanks(sql).empty()) {
-            auto statement = held.prepare_first(sql);
-            if (statement->writes() && statement->verb() != Verb::vacuum &&
-                statement->verb() != Verb::checkpoint) {
-                run_script_atomically(std::move(statement), sql);
-            } else {
-                run_checked(*statement,
-                            [&] { run_in_script(held, *statement, context_.deadline()); });
-            }
+        const bool enforced = held.enforces_foreign_keys();
+        try {
+            run_script(text);
+        } catch (...) {
+            held.enforce_foreign_keys(enforced);
+            throw;
         }
     });
+}
+
+// What comes before the first write stays outside a transaction, where every pragma works.
+void SqliteBranch::run_script(std::string_view sql) {
+    auto& held = connection();
+    while (!skip_blanks(sql).empty()) {
+        auto statement = held.prepare_first(sql);
+        const auto verb = statement->verb();
+        if (statement->writes() && verb != Verb::vacuum && verb != Verb::checkpoint) {
+            run_script_atomically(std::move(statement), sql);
+        } else {
+            run_checked(*statement, [&] { run_in_script(held, *statement, context_.deadline()); });
+        }
+    }
 }
 
 // Leaves in `rest` a migration's closing `PRAGMA foreign_keys`, which works only after the commit.
@@ -256,7 +272,7 @@ void SqliteBranch::run_script_atomically(std::shared_ptr<Statement> first, std::
         held.begin_writing(wait);
         try {
             run_all();
-            as_commit([&] { held.run(Control::commit); });
+            held.commit();
         } catch (...) {
             if (held.in_transaction()) {
                 held.run(Control::rollback);
@@ -335,8 +351,8 @@ bool SqliteBranch::wrote() {
     if (!in_transaction_ || !permit_) {
         return false;
     }
-    return as(Caller::jtx, [&](Connection& held) {
-        if (wrote_beyond_rows_ || held.guard().wrote_natively() ||
+    only_read_ = !as(Caller::jtx, [&](Connection& held) {
+        if (wrote_beyond_rows_ || held.guard().wrote_natively() || has_begun_journal(held) ||
             sqlite3_total_changes64(held.get()) != changes_at_begin_) {
             return true;
         }
@@ -346,13 +362,19 @@ bool SqliteBranch::wrote() {
         // Blob I/O runs no statement. It shows only in the pages that it has changed.
         end_statements(Statements::all);
         flush_cache(held);
-        return status(held, SQLITE_DBSTATUS_CACHE_WRITE) != pages_written_at_exposure_;
+        return status(held, SQLITE_DBSTATUS_CACHE_WRITE) != pages_written_at_exposure_ ||
+               has_blob_open_for_writing(held);
     });
+    return !only_read_;
 }
 
 void SqliteBranch::check(NextStep next) {
+    only_read_ = only_read_ && next == NextStep::release;
     as(Caller::jtx, [&](Connection& held) {
         end_statements(Statements::all);
+        if (held.guard().exposed() && has_blob_open_for_writing(held)) {
+            throw UsageError("a blob is still open for writing; close it before the commit");
+        }
         if (status(held, SQLITE_DBSTATUS_DEFERRED_FKS) != 0) {
             throw ResourceError("FOREIGN KEY constraint failed", SQLITE_CONSTRAINT_FOREIGNKEY);
         }
@@ -365,7 +387,7 @@ void SqliteBranch::check(NextStep next) {
 
 void SqliteBranch::commit() {
     end_with([&](Connection& held) {
-        as_commit([&] { held.run(Control::commit); });
+        held.commit();
         if (claimed_) {
             held.harden_commit();
         }
@@ -374,9 +396,12 @@ void SqliteBranch::commit() {
 
 void SqliteBranch::rollback() {
     if (lease_) {
-        end_with([](Connection& held) {
+        // Under WAL a write can escape `wrote`, such as one by an SQL function. It must not be
+        // lost, and there an empty commit waits for nobody.
+        const bool keeps = only_read_ && context_.status() == Status::committing;
+        end_with([&](Connection& held) {
             if (held.in_transaction()) {
-                held.run(Control::rollback);
+                held.run(keeps && held.guard().wal() ? Control::commit : Control::rollback);
             }
         });
     }
@@ -390,9 +415,11 @@ void SqliteBranch::control_savepoint(Control control) {
 }
 
 void SqliteBranch::set_savepoint() {
-    if (wrote_beyond_rows_) {
-        as(Caller::operation, [&](Connection& /*held*/) { read_queries_ahead(); });
-    }
+    as(Caller::operation, [&](Connection& /*held*/) {
+        if (!queries_.empty() && schema_has_changed()) {
+            read_queries_ahead();
+        }
+    });
     control_savepoint(Control::savepoint);
 }
 
@@ -402,6 +429,7 @@ void SqliteBranch::release_savepoint() {
 
 void SqliteBranch::roll_back_to_savepoint() {
     try {
+        schema_has_changed();  // The rollback would hide it.
         control_savepoint(Control::rollback_to);
         control_savepoint(Control::release);
     } catch (...) {

@@ -59,7 +59,9 @@ private:
     template <class End>
     void end_with(End&& end);
     void note_write(const Statement& statement);
+    bool schema_has_changed();
     void read_queries_ahead();
+    void run_script(std::string_view sql);
     void run_script_atomically(std::shared_ptr<Statement> first, std::string_view& rest);
     void end_statements(Statements which) noexcept;
     void control_savepoint(Control control);
@@ -76,6 +78,10 @@ private:
     std::int64_t changes_at_begin_ = 0;
     int pages_written_at_exposure_ = 0;
     bool wrote_beyond_rows_ = false;
+    /// As they were before the first statement that could change the schema.
+    std::optional<std::string> first_schema_versions_;
+    bool schema_has_changed_ = false;
+    bool only_read_ = false;
     bool claimed_ = false;
 };
 

@@ -76,7 +76,7 @@ Connection::Connection(Source& source, Purpose purpose, Wait& wait)
         return;
     }
     const auto& options = source.options;
-    sqlite3_db_config(get(), SQLITE_DBCONFIG_ENABLE_FKEY, options.foreign_keys ? 1 : 0, nullptr);
+    enforce_foreign_keys(options.foreign_keys);
     if (file_.is_in_memory()) {
         // No pragma here: it would have to wait for an open writer.
         auto no_limit = std::numeric_limits<sqlite3_int64>::max();
@@ -109,6 +109,11 @@ void Connection::set_journal_mode(std::string_view mode, Wait& wait) {
             return;
         } catch (const Conflict&) {
             guard_.waiter().pause(wait, tries);
+        } catch (const ResourceError& error) {
+            if (primary(error.code()) != SQLITE_READONLY) {
+                throw;
+            }
+            return;  // Its folder is read-only, and it can still be read as it is.
         }
     }
 }
@@ -136,6 +141,16 @@ std::string Connection::pragma(const std::string& text) {
     std::string value;
     for_each_row("PRAGMA " + text, {}, [&](auto row) { value = column_as_text(row[0], 0); });
     return value;
+}
+
+bool Connection::enforces_foreign_keys() const noexcept {
+    int on = 0;
+    sqlite3_db_config(get(), SQLITE_DBCONFIG_ENABLE_FKEY, -1, &on);
+    return on != 0;
+}
+
+void Connection::enforce_foreign_keys(bool on) noexcept {
+    sqlite3_db_config(get(), SQLITE_DBCONFIG_ENABLE_FKEY, on ? 1 : 0, nullptr);
 }
 
 bool Connection::in_transaction() const noexcept {
@@ -215,6 +230,28 @@ void Connection::run(Control control) {
 
 void Connection::begin_writing(Wait& wait) {
     guard_.waiter().in_turn(wait, [&] { run(Control::begin_writing); });
+}
+
+void Connection::commit() {
+    // In WAL mode SQLite commits attached files one by one, the main one first.
+    const auto suspect_attachments = [&](const Error& error) {
+        if (guard_.writes_attachments()) {
+            throw PartialCommit("the commit failed, and some of the attached files may have it: " +
+                                    std::string(error.message()),
+                                {}, std::current_exception());
+        }
+    };
+    try {
+        as_commit([&] { run(Control::commit); });
+    } catch (const OutcomeUnknown& error) {
+        suspect_attachments(error);
+        throw;
+    } catch (const ResourceError& error) {
+        if (error.code() == SQLITE_FULL) {
+            suspect_attachments(error);
+        }
+        throw;
+    }
 }
 
 void Connection::sync() {

@@ -52,6 +52,11 @@ public:
     /// For the pool: a connection that is not fit for reuse is never put back.
     [[nodiscard]] static bool healthy() noexcept { return true; }
 
+    /// Runs a pragma, and returns its value.
+    std::string pragma(const std::string& text);
+    [[nodiscard]] bool enforces_foreign_keys() const noexcept;
+    void enforce_foreign_keys(bool on) noexcept;
+
     /// The statement for `sql`, which must hold exactly one, from the cache if it is there.
     std::shared_ptr<Statement> prepare(std::string_view sql);
     /// Prepares the first statement of `sql`, and removes it from there. A NUL must follow `sql`:
@@ -76,6 +81,8 @@ public:
 
     /// Begins a transaction that holds the write lock. The caller has been through the gate.
     void begin_writing(Wait& wait);
+    /// Throws OutcomeUnknown or PartialCommit if it fails and may have left something committed.
+    void commit();
     /// Syncs what has been committed, by anyone and under any setting.
     void sync();
     /// Makes the latest commit durable, if the connection's settings have not. Throws
@@ -88,7 +95,6 @@ public:
 private:
     void set_journal_mode(std::string_view mode, Wait& wait);
     void run_hook(const std::function<void(SQLite::Database&)>& hook);
-    std::string pragma(const std::string& text);
     std::shared_ptr<Statement> prepare_own(std::string_view sql);
 
     DatabaseFile& file_;

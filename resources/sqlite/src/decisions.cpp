@@ -168,6 +168,9 @@ Identity Decisions::identify(Deadline deadline) {
     Visit visit(source_, deadline, Connection::Purpose::transactions);
     const auto& path = source_.file->path();
     auto& connection = visit.reader();
+    if (sqlite3_db_readonly(connection.get(), "main") == 1) {
+        throw ReadOnly("the database " + quote(path.string()) + " cannot be written");
+    }
     auto identity = read_identity(connection, path);
     connection.run(Control::rollback);
     if (!identity) {

@@ -19,10 +19,10 @@ bool stores_its_value(std::string_view pragma) {
 // The pragmas that take a value, and yet leave the connection as it was.
 bool sets_nothing(std::string_view pragma) {
     return stores_its_value(pragma) ||
-           is_one_of(pragma, {"defer_foreign_keys", "foreign_key_check", "foreign_key_list",
-                              "incremental_vacuum", "index_info", "index_list", "index_xinfo",
-                              "integrity_check", "optimize", "quick_check", "table_info",
-                              "table_list", "table_xinfo", "wal_checkpoint"});
+           is_one_of(pragma,
+                     {"foreign_key_check", "foreign_key_list", "incremental_vacuum", "index_info",
+                      "index_list", "index_xinfo", "integrity_check", "optimize", "quick_check",
+                      "table_info", "table_list", "table_xinfo", "wal_checkpoint"});
 }
 
 // Every change of the schema comes with an INSERT or DELETE on its table. A virtual table that is
@@ -46,6 +46,11 @@ bool asks_to_write(int action, std::string_view subject, const char* argument) {
     }
 }
 
+bool writes_attachment(int action, const char* schema) {
+    return (action == SQLITE_INSERT || action == SQLITE_UPDATE || action == SQLITE_DELETE) &&
+           schema != nullptr && !is_one_of(schema, {"main", "temp", "vacuum_db"});
+}
+
 // VACUUM runs an ATTACH and a BEGIN of its own.
 bool vacuuming(sqlite3* connection) {
     for (auto* each = sqlite3_next_stmt(connection, nullptr); each != nullptr;
@@ -60,7 +65,9 @@ bool vacuuming(sqlite3* connection) {
 
 // A file that is attached, as by VACUUM INTO, takes the main database's VFS unless it names one.
 void check_attachment_to_memory(std::string_view name) {
-    const bool names_vfs = name.starts_with("file:") && name.find("vfs=") != std::string_view::npos;
+    const bool names_vfs =
+        name.starts_with("file:") && (name.find("vfs=") != std::string_view::npos ||
+                                      name.find("mode=memory") != std::string_view::npos);
     if (!name.empty() && name != ":memory:" && !names_vfs) {
         throw UsageError("a database in memory would keep the file " + quote(name) +
                          " in memory too; write its name into the SQL as 'file:NAME?vfs=unix'");
@@ -138,7 +145,8 @@ void Guard::install() noexcept {
 
 void Guard::set_authorizer() noexcept {
     const auto on_prepare = [](void* guard, int action, const char* subject, const char* argument,
-                               const char* /*schema*/, const char* /*trigger*/) {
+                               const char* schema, const char* /*trigger*/) {
+        self(guard).writes_attachments_ |= writes_attachment(action, schema);
         const bool allowed = self(guard).passes(
             [&] { self(guard).authorize(action, subject != nullptr ? subject : "?", argument); });
         return allowed ? SQLITE_OK : SQLITE_DENY;
@@ -230,6 +238,8 @@ void Guard::authorize_pragma(std::string_view name, std::string_view value) {
                 "SQLite ignores PRAGMA foreign_keys in a transaction; set Options::foreign_keys, "
                 "or use PRAGMA defer_foreign_keys");
         }
+    } else if (same_word(name, "defer_foreign_keys")) {
+        reconfigured_ |= sqlite3_get_autocommit(connection_) != 0;  // It ends with a transaction.
     } else if (!sets_nothing(name)) {
         reconfigured_ = true;
     }
@@ -258,6 +268,9 @@ void Guard::check_deadline() const {
 void Guard::check_commit() {
     if (caller_ != Caller::jtx && (context_ == nullptr || context_->in_transaction())) {
         throw UsageError("a statement would have committed apart from its transaction");
+    }
+    if (caller_ != Caller::jtx && !context_->may_write()) {
+        throw write_refused();  // Such as that of an SQL function, which no other check sees.
     }
     statement_commits_ = caller_ != Caller::jtx;
 }

@@ -65,6 +65,8 @@ public:
     [[nodiscard]] bool wrote_natively() const noexcept { return wrote_natively_; }
     /// Whether a user has changed a setting, which the next borrower must not inherit.
     [[nodiscard]] bool reconfigured() const noexcept { return reconfigured_; }
+    /// Whether a statement that writes to an attached database was ever prepared.
+    [[nodiscard]] bool writes_attachments() const noexcept { return writes_attachments_; }
     /// Why a hook last made SQLite fail, if one did. Asking clears it.
     std::exception_ptr take_refusal() noexcept;
 
@@ -100,6 +102,7 @@ private:
     /// The running statement is past its own commit, so stopping it would hide a write.
     bool statement_commits_ = false;
     bool reconfigured_ = false;
+    bool writes_attachments_ = false;
 };
 
 /// The error for a write in a read-only request.
