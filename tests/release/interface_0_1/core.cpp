@@ -59,6 +59,9 @@ public:
         [[nodiscard]] int total() const {
             return share.read([](Share& own) { return own.line->number + own.added; });
         }
+        void show(std::ostream& out) const {
+            share.stream([&](Share& own) { out << own.added; });
+        }
         [[nodiscard]] Context& context() const {
             return *share.read([](Share& own) { return &own.context; }, Rerun::allowed);
         }
@@ -129,6 +132,9 @@ void use_requests(JtxTransactionManager& manager, Handle<Tally> tally) {
                                       .scope = &manager,
                                       .name = "outer"});
     tx.use(tally).add(tx.put(key, 2));
+    std::ostringstream shown;
+    tx.use(tally).show(shown);
+    check(shown.str() == "2");
     tx.before_commit([&] { ++hooks; });
     tx.after_commit([&] { ++hooks; });
     tx.after_rollback([&] { hooks = -100; });
