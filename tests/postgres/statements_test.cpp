@@ -208,7 +208,8 @@ TEST_F(Statements, TheNextBorrowerFindsNothingOfTheLast) {
 
 TEST_F(Statements, FollowTheSearchPathOfEachTransaction) {
     for (const std::string schema : {"a", "b"}) {
-        server.query("CREATE SCHEMA " + schema + "; SET search_path = " + schema +
+        server.query("CREATE SCHEMA " + schema);
+        server.query("SET search_path = " + schema +
                      "; CREATE TYPE state AS ENUM ('new'); CREATE TABLE t (state state)");
         with_sql({}, [&](auto sql) {
             sql.execute("SELECT set_config('search_path', $1, true)", schema);
