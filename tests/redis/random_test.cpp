@@ -70,8 +70,15 @@ Words flatten(const Range& range) {
 
 /// Runs a command directly, and puts its answer in the form that jtx gives.
 Words direct(RedisClient& client, const Words& command) {
-    auto words = flatten(client.command(command));
-    if (command[0] == "SMEMBERS") {
+    const auto reply = client.command(command);
+    auto words = flatten(reply);
+    const bool one_score = command[0] == "ZSCORE";
+    if ((one_score || command.back() == "WITHSCORES") && reply.kind != Kind::error) {
+        // Versions of Redis write the same score with different digits.
+        for (std::size_t i = one_score ? 0 : 1; i < words.size(); i += 2) {
+            words[i] = flatten(std::stod(words[i])).at(0);
+        }
+    } else if (command[0] == "SMEMBERS") {
         std::ranges::sort(words);
     } else if (command[0] == "HGETALL" && words.size() % 2 == 0) {
         std::map<std::string, std::string> fields;
