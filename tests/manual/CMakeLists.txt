@@ -1,5 +1,8 @@
 # Compiles every C++ block of the README and docs/. A block with a `main` is a program of its own;
-# any other becomes a function that has the names in fragment.hpp.
+# any other becomes a function that has fragment.hpp and these names. They are local, as in a user's
+# code, so that a lambda must capture them.
+set(names "jtx::JtxTransactionManager& manager, jtx::Transaction& tx, jtx::Handle<jtx::Sqlite> db,
+  jtx::Handle<jtx::Files> docs, jtx::Handle<jtx::Redis> queue, jtx::Handle<jtx::Postgres> pg")
 file(GLOB pages CONFIGURE_DEPENDS "${PROJECT_SOURCE_DIR}/README.md" "${PROJECT_SOURCE_DIR}/docs/*.md")
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${pages})
 
@@ -29,7 +32,8 @@ foreach(page IN LISTS pages)
       target_link_libraries(${name} PRIVATE ${jtx_all_targets})
       target_compile_options(${name} PRIVATE -O0)
     else()
-      string(APPEND fragments "void ${name}() {\n${code}}\n")
+      # The inner braces let a block declare one of the names itself.
+      string(APPEND fragments "void ${name}(${names}) {{\n${code}}}\n")
     endif()
     string(FIND "${rest}" "```cpp\n" start)
   endwhile()

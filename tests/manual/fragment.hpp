@@ -18,10 +18,3 @@
 // What a fragment of the manual may use without declaring it.
 
 using namespace std::chrono_literals;
-
-extern jtx::JtxTransactionManager manager;
-extern jtx::Transaction& tx;
-extern jtx::Handle<jtx::Sqlite> db;
-extern jtx::Handle<jtx::Files> docs;
-extern jtx::Handle<jtx::Redis> queue;
-extern jtx::Handle<jtx::Postgres> pg;
