@@ -83,14 +83,21 @@ void Connection::configure(std::chrono::milliseconds lock_timeout, Waiter& waite
         const auto facts = row();
         backend_ = {facts.at(0).value(), facts.at(1).value(), facts.at(2) != "0"};
     }
+    // A pooler makes up the process id that it gives to its client.
+    backend_.shared = backend_.pid != std::to_string(PQbackendPID(handle()));
 }
 
 void Connection::start(std::string_view sql, std::span<const SqlValue> arguments, Waiter& waiter) {
     const auto& statement = prepare(sql, waiter);
     const Parameters parameters(arguments, statement.parameter_types);
     const int queued =
-        PQsendQueryPrepared(handle(), statement.name.c_str(), parameters.count(),
-                            parameters.values(), parameters.lengths(), parameters.formats(), 0);
+        statement.name.empty()
+            ? PQsendQueryParams(handle(), std::string(sql).c_str(), parameters.count(),
+                                statement.parameter_types.data(), parameters.values(),
+                                parameters.lengths(), parameters.formats(), 0)
+            : PQsendQueryPrepared(handle(), statement.name.c_str(), parameters.count(),
+                                  parameters.values(), parameters.lengths(), parameters.formats(),
+                                  0);
     PQsetSingleRowMode(handle());
     flush(queued, waiter);
 }
@@ -109,7 +116,7 @@ const Connection::Prepared& Connection::prepare(std::string_view sql, Waiter& wa
         return found->second;
     }
     if (!fresh || prepared_.size() >= max_prepared_statements) {
-        if (!std::exchange(prepared_, {}).empty()) {
+        if (!std::exchange(prepared_, {}).empty() && !backend_.shared) {
             command("DEALLOCATE ALL", waiter);
         }
         prepared_version_ = version;
@@ -117,15 +124,40 @@ const Connection::Prepared& Connection::prepare(std::string_view sql, Waiter& wa
     }
 
     std::string text(sql);
-    Prepared statement{"jtx_" + std::to_string(++prepared_count_), {}};
-    flush(PQsendPrepare(handle(), statement.name.c_str(), text.c_str(), 0, nullptr), waiter);
-    drain(waiter);
-    flush(PQsendDescribePrepared(handle(), statement.name.c_str()), waiter);
-    drain(waiter);
-    for (int index = 0; index < PQnparams(result_.get()); ++index) {
-        statement.parameter_types.push_back(PQparamtype(result_.get(), index));
+    Prepared statement;
+    if (!backend_.shared) {
+        statement.name = name_prefix_ + std::to_string(++prepared_count_);
     }
+    statement.parameter_types = describe(statement.name, text, waiter);
     return prepared_.emplace(std::move(text), std::move(statement)).first->second;
+}
+
+/// Prepares a statement, and returns the types of its parameters.
+std::vector<Oid> Connection::describe(const std::string& name, const std::string& sql,
+                                      Waiter& waiter) {
+    if (backend_.shared && status() == PQTRANS_IDLE) {
+        // Only a transaction keeps one backend for two exchanges.
+        command("BEGIN", waiter);
+        try {
+            auto types = describe(name, sql, waiter);
+            command("ROLLBACK", waiter);
+            return types;
+        } catch (const Error&) {
+            if (!lost()) {
+                command("ROLLBACK", waiter);
+            }
+            throw;
+        }
+    }
+    flush(PQsendPrepare(handle(), name.c_str(), sql.c_str(), 0, nullptr), waiter);
+    drain(waiter);
+    flush(PQsendDescribePrepared(handle(), name.c_str()), waiter);
+    drain(waiter);
+    std::vector<Oid> types;
+    for (int index = 0; index < PQnparams(result_.get()); ++index) {
+        types.push_back(PQparamtype(result_.get(), index));
+    }
+    return types;
 }
 
 bool Connection::next_row(Waiter& waiter) {

@@ -11,6 +11,7 @@
 #include <string_view>
 #include <vector>
 
+#include <jtx/resource.hpp>
 #include <libpq-fe.h>
 
 #include "values.hpp"
@@ -27,6 +28,8 @@ struct Backend {
     /// Tells one run of one server from all others.
     std::string server_start;
     bool can_prepare = false;
+    /// Behind a pooler, where each transaction may get another process, which others use too.
+    bool shared = false;
 };
 
 /// A libpq connection that never waits beyond what a Waiter allows.
@@ -77,6 +80,7 @@ private:
     void connect(const std::string& url, Waiter& waiter);
     void configure(std::chrono::milliseconds lock_timeout, Waiter& waiter);
     const Prepared& prepare(std::string_view sql, Waiter& waiter);
+    std::vector<Oid> describe(const std::string& name, const std::string& sql, Waiter& waiter);
     [[nodiscard]] PGconn* handle() const;
     void flush(int queued, Waiter& waiter);
     void drain(Waiter& waiter);
@@ -90,6 +94,8 @@ private:
     /// The current row, or the end of the last statement.
     Result result_;
     std::map<std::string, Prepared, std::less<>> prepared_;
+    /// Random, so that no name of this connection's ever stands for another's SQL.
+    std::string name_prefix_ = "jtx_" + to_string(Identity::random()) + "_";
     std::uint64_t prepared_count_ = 0;
     SchemaVersion& schema_version_;
     std::uint64_t prepared_version_ = 0;
