@@ -235,8 +235,7 @@ void Guard::authorize_pragma(std::string_view name, std::string_view value) {
         sqlite3_db_config(connection_, SQLITE_DBCONFIG_ENABLE_FKEY, -1, &enforced);
         if (is_one_of(value, {"1", "on", "true", "yes"}) != (enforced != 0)) {
             throw UsageError(
-                "SQLite ignores PRAGMA foreign_keys in a transaction; set Options::foreign_keys, "
-                "or use PRAGMA defer_foreign_keys");
+                "SQLite ignores PRAGMA foreign_keys in a transaction; set Options::foreign_keys");
         }
     } else if (same_word(name, "defer_foreign_keys")) {
         reconfigured_ |= sqlite3_get_autocommit(connection_) != 0;  // It ends with a transaction.
