@@ -261,6 +261,16 @@ void View::rename(const std::string& from, const std::string& to) {
     if (source.path == target.path) {
         return;
     }
+    // Where names ignore case, removing the old name would remove the new one too.
+    if (const auto &old = source.node().origin, &next = target.node().origin;
+        !old.empty() && !next.empty() && parent_of(old) == parent_of(next) &&
+        status(old).inode == status(next).inode) {
+        const auto listed = site_.disk.list(std::string(parent_of(old)));
+        const auto is_listed = [&](const std::string& path) {
+            return std::ranges::count(listed, path.substr(path.rfind('/') + 1)) != 0;
+        };
+        refuse_if(!is_listed(old) || !is_listed(next), EEXIST);
+    }
     if (source.kind() == Kind::folder) {
         refuse_if(is_within(target.path, source.path), EINVAL);
         refuse_if(target.kind() != Kind::folder && target.kind() != Kind::missing, ENOTDIR);
