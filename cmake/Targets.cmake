@@ -28,6 +28,7 @@ function(jtx_add_library name)
   target_include_directories(jtx_${name} PUBLIC
     "$<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>"
     "$<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>")
+  target_include_directories(jtx_${name} PRIVATE src "${PROJECT_SOURCE_DIR}/jtx")
   set_target_properties(jtx_${name} PROPERTIES
     EXPORT_NAME ${name}
     POSITION_INDEPENDENT_CODE ON

@@ -1,22 +1,22 @@
 jtx_add_library(files
   src/access.cpp
-  src/apply.cpp
-  src/branch.cpp
-  src/copy.cpp
+  src/root/apply.cpp
+  src/commit/branch.cpp
+  src/transaction/copy.cpp
   src/files.cpp
-  src/isolation.cpp
+  src/transaction/isolation.cpp
   src/json_text.cpp
-  src/ledger.cpp
-  src/log.cpp
-  src/log_format.cpp
-  src/paths.cpp
-  src/plan.cpp
-  src/posix_disk.cpp
-  src/posix_lock.cpp
-  src/root.cpp
-  src/root_lock.cpp
-  src/staging.cpp
-  src/streams.cpp
-  src/view.cpp
-  src/workspace.cpp)
+  src/log/ledger.cpp
+  src/log/log.cpp
+  src/log/log_format.cpp
+  src/disk/paths.cpp
+  src/commit/plan.cpp
+  src/platform/posix_disk.cpp
+  src/platform/posix_lock.cpp
+  src/root/root.cpp
+  src/root/root_lock.cpp
+  src/transaction/staging.cpp
+  src/transaction/streams.cpp
+  src/transaction/view.cpp
+  src/transaction/workspace.cpp)
 target_link_libraries(jtx_files PUBLIC jtx::core nlohmann_json::nlohmann_json)

@@ -1,13 +1,13 @@
 jtx_add_library(postgres
-  src/branch.cpp
-  src/connection.cpp
-  src/decisions.cpp
+  src/transaction/branch.cpp
+  src/connection/connection.cpp
+  src/stored/decisions.cpp
   src/postgres.cpp
-  src/prepared.cpp
-  src/server.cpp
-  src/session.cpp
-  src/sql_text.cpp
-  src/url.cpp
-  src/values.cpp
-  src/watch.cpp)
+  src/stored/prepared.cpp
+  src/connection/server.cpp
+  src/transaction/session.cpp
+  src/transaction/sql_text.cpp
+  src/connection/url.cpp
+  src/connection/values.cpp
+  src/transaction/watcher.cpp)
 target_link_libraries(jtx_postgres PUBLIC jtx::core PRIVATE PostgreSQL::PostgreSQL)

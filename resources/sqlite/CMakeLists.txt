@@ -1,16 +1,16 @@
 jtx_add_library(sqlite
-  src/branch.cpp
-  src/connection.cpp
-  src/database_file.cpp
-  src/decisions.cpp
-  src/fork_safety.cpp
-  src/guard.cpp
-  src/lock_waiter.cpp
-  src/native_handle.cpp
-  src/probes.cpp
-  src/query.cpp
-  src/sql_text.cpp
+  src/transaction/session.cpp
+  src/connection/connection.cpp
+  src/locks/database_file.cpp
+  src/recovery/decisions.cpp
+  src/platform/posix_fork_safety.cpp
+  src/connection/sql_checker.cpp
+  src/locks/lock_waiter.cpp
+  src/connection/native_handle.cpp
+  src/connection/probes.cpp
+  src/transaction/query.cpp
+  src/sql/sql_text.cpp
   src/sqlite.cpp
-  src/statement.cpp
-  src/turnstile.cpp)
+  src/sql/statement.cpp
+  src/locks/writer_queue.cpp)
 target_link_libraries(jtx_sqlite PUBLIC jtx::core SQLiteCpp)

@@ -3,7 +3,7 @@
 #include <thread>
 
 #include "files_support.hpp"
-#include "log_format.hpp"
+#include "log/log_format.hpp"
 
 namespace jtx::test {
 namespace {

@@ -11,8 +11,8 @@
 #include <utility>
 #include <vector>
 
-#include "disk.hpp"
-#include "paths.hpp"
+#include "disk/disk.hpp"
+#include "disk/paths.hpp"
 
 namespace jtx::test {
 

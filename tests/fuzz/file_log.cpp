@@ -10,9 +10,9 @@
 
 #include <jtx/errors.hpp>
 
-#include "ledger.hpp"
-#include "log_format.hpp"
-#include "paths.hpp"
+#include "log/ledger.hpp"
+#include "log/log_format.hpp"
+#include "disk/paths.hpp"
 
 namespace {
 

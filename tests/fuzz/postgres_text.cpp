@@ -5,9 +5,9 @@
 #include <cstdlib>
 #include <string>
 
-#include "resources/postgres/src/prepared.hpp"
-#include "resources/postgres/src/sql_text.hpp"
-#include "resources/postgres/src/url.hpp"
+#include "resources/postgres/src/stored/prepared.hpp"
+#include "resources/postgres/src/transaction/sql_text.hpp"
+#include "resources/postgres/src/connection/url.hpp"
 
 namespace {
 

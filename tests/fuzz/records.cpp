@@ -7,7 +7,7 @@
 
 #include <jtx/records.hpp>
 
-#include "jtx/src/xid.hpp"
+#include "jtx/src/api/xid.hpp"
 
 namespace {
 

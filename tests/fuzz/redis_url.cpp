@@ -8,7 +8,7 @@
 
 #include <jtx/errors.hpp>
 
-#include "../../resources/redis/src/url.hpp"
+#include "../../resources/redis/src/wire/url.hpp"
 
 namespace {
 

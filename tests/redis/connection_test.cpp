@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "redis_test.hpp"
-#include "url.hpp"
+#include "wire/url.hpp"
 
 namespace jtx::test {
 namespace {

@@ -2,8 +2,8 @@
 
 #include <jtx/files.hpp>
 
-#include "branch.hpp"
-#include "copy.hpp"
+#include "commit/branch.hpp"
+#include "transaction/copy.hpp"
 #include "json_text.hpp"
 
 namespace jtx {

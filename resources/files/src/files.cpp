@@ -3,8 +3,8 @@
 #include <jtx/files.hpp>
 #include <jtx/pool.hpp>
 
-#include "branch.hpp"
-#include "root.hpp"
+#include "commit/branch.hpp"
+#include "root/root.hpp"
 
 namespace jtx {
 

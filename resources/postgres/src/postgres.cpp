@@ -1,7 +1,7 @@
 #include <jtx/postgres.hpp>
 
-#include "branch.hpp"
-#include "prepared.hpp"
+#include "transaction/branch.hpp"
+#include "stored/prepared.hpp"
 
 namespace jtx {
 namespace {

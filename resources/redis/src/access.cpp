@@ -3,8 +3,8 @@
 
 #include <jtx/redis.hpp>
 
-#include "branch.hpp"
-#include "numbers.hpp"
+#include "branch/branch.hpp"
+#include "workspace/numbers.hpp"
 
 namespace jtx {
 namespace {

@@ -1,7 +1,7 @@
 #include <jtx/redis.hpp>
 
-#include "branch.hpp"
-#include "server.hpp"
+#include "branch/branch.hpp"
+#include "connection/server.hpp"
 
 namespace jtx {
 

@@ -5,7 +5,7 @@
 
 #include <jtx/sqlite.hpp>
 
-#include "branch.hpp"
+#include "transaction/session.hpp"
 
 namespace jtx {
 

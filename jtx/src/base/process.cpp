@@ -1,0 +1,66 @@
+#include "base/process.hpp"
+
+#include <atomic>
+#include <new>
+#include <random>
+
+#if __has_include(<pthread.h>)
+#include <pthread.h>
+#endif
+
+#include <jtx/pool.hpp>
+#include <jtx/wait.hpp>
+
+namespace jtx {
+namespace {
+
+std::atomic<std::uint64_t> generation{0};
+std::atomic<std::uint64_t> origin{0};  // 0 until it is drawn
+std::atomic<std::uint64_t> sequence{0};
+
+bool watch_for_forks() noexcept {
+#if __has_include(<pthread.h>)
+    return pthread_atfork(nullptr, nullptr, [] {
+               ++generation;
+               origin = 0;
+           }) == 0;
+#else
+    return false;
+#endif
+}
+
+}  // namespace
+
+std::uint64_t process_generation() noexcept {
+    [[maybe_unused]] static const bool watching = watch_for_forks();
+    return generation.load(std::memory_order_relaxed);
+}
+
+std::uint64_t detail::random_number() {
+    std::random_device device;
+    return std::uniform_int_distribution<std::uint64_t>(1)(device);
+}
+
+TransactionId detail::next_transaction_id() noexcept {
+    if (origin.load(std::memory_order_relaxed) == 0) {
+        process_generation();
+        std::uint64_t undrawn = 0;
+        origin.compare_exchange_strong(undrawn, random_number());
+    }
+    return {origin.load(std::memory_order_relaxed),
+            sequence.fetch_add(1, std::memory_order_relaxed) + 1};
+}
+
+void detail::keep_forever(const void* inherited) noexcept {
+    // A list that stays reachable, so that leak checkers stay quiet.
+    struct Kept {
+        const void* object;
+        Kept* next;
+    };
+    static std::atomic<Kept*> first{nullptr};
+    if (auto* kept = new (std::nothrow) Kept{inherited, nullptr}) {
+        kept->next = first.exchange(kept);
+    }
+}
+
+}  // namespace jtx

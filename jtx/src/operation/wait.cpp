@@ -1,0 +1,53 @@
+#include <thread>
+
+#include <jtx/resource.hpp>
+#include <jtx/wait.hpp>
+
+#include "support/clock.hpp"
+#include "request/suspension.hpp"
+
+namespace jtx {
+
+using namespace std::chrono_literals;
+using detail::Clock;
+
+Wait::Wait(const Context& context, std::chrono::milliseconds limit) noexcept
+    : context_(&context), deadline_(context.deadline()), limit_(limit) {}
+
+Wait::Wait(Deadline deadline, std::chrono::milliseconds limit) noexcept
+    : deadline_(deadline), limit_(limit) {}
+
+Deadline Wait::end() noexcept {
+    if (started_ == Deadline{}) {
+        started_ = Clock::now();
+    }
+    return std::min(deadline_, detail::after(limit_, started_));
+}
+
+Deadline Wait::check(std::string_view what) {
+    const auto over = end();
+    const auto now = Clock::now();
+    // What a rollback frees deserves one more try, even at the end of the wait.
+    if (detail::expire_suspended(now)) {
+        return now;
+    }
+    if (now < over) {
+        return std::min(over, now + 20ms);
+    }
+    const auto waited = std::chrono::round<std::chrono::milliseconds>(now - started_);
+    const auto message =
+        "waited " + std::to_string(waited.count()) + " ms for " + std::string(what);
+    if (now >= deadline_) {
+        throw Timeout(message + ", and the time is up");
+    }
+    throw Conflict(message);
+}
+
+void Wait::pause(std::string_view what) {
+    const auto latest = check(what);
+    const auto now = Clock::now();
+    const auto nap = std::clamp<Clock::duration>((now - started_) / 4, 20us, 5ms);
+    std::this_thread::sleep_until(std::min(now + nap, latest));
+}
+
+}  // namespace jtx
