@@ -4,7 +4,8 @@
 quickstart_packages=(g++ cmake ninja-build libsqlitecpp-dev libsqlite3-dev libhiredis-dev
                      nlohmann-json3-dev)
 test_packages=("${quickstart_packages[@]}" libpq-dev git libgtest-dev libgmock-dev libbenchmark-dev
-               libcli11-dev libcpp-httplib-dev pkg-config redis-server postgresql)
+               libcli11-dev libcpp-httplib-dev pkg-config redis-server postgresql pgbouncer
+               libssl-dev openssl sqlite3 libasio-dev)
 
 # Installs those of the named packages that are missing.
 install_packages() {
@@ -44,4 +45,28 @@ build() {
     shift
     cmake --preset "$preset" -Wno-dev | grep -e '^-- jtx' >&2
     cmake --build "build/$preset" --target "${@:-all}" >&2
+}
+
+# debian_sources PACKAGE/RELEASE... unpacks the upstream sources of Debian's packages in the current
+# folder, from the mirror that apt already uses. It works with lists of its own, and leaves the
+# system's as they are.
+debian_sources() {
+    local mirror package
+    mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' 'Identifier: Packages' |
+                 sed -n 1p)
+    mkdir -p lists/partial archives/partial parts
+    for package in "$@"; do
+        echo "deb-src [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg]" \
+             "${mirror:?apt has no Debian mirror} ${package#*/} main"
+    done | sort -u >sources.list
+    local apt=(apt-get -qq -o "Dir::Etc::SourceList=$PWD/sources.list"
+               -o "Dir::Etc::SourceParts=$PWD/parts" -o "Dir::State::Lists=$PWD/lists"
+               -o "Dir::Cache=$PWD")
+    "${apt[@]}" update
+    for package in "$@"; do
+        "${apt[@]}" source --tar-only --download-only "$package"
+        package=${package%/*}
+        mkdir -p "$package"
+        tar -xf "$package"_*.orig.tar.*[z2] -C "$package" --strip-components=1
+    done
 }
