@@ -16,6 +16,17 @@ inline Deadline after(std::chrono::milliseconds span, Deadline start = Clock::no
     return span >= room ? no_deadline : start + std::max(span, std::chrono::milliseconds::zero());
 }
 
+/// Caps a timeout at 24 days, so that its milliseconds fit the `int` that systems and servers take.
+constexpr std::chrono::milliseconds capped(std::chrono::milliseconds timeout) noexcept {
+    return std::clamp<std::chrono::milliseconds>(timeout, {}, std::chrono::days(24));
+}
+
+/// The time that is left, rounded up and capped.
+inline std::chrono::milliseconds time_until(Deadline deadline) noexcept {
+    const auto now = Clock::now();
+    return capped(std::chrono::ceil<std::chrono::milliseconds>(std::max(deadline, now) - now));
+}
+
 inline Deadline deadline_for(std::optional<std::chrono::milliseconds> timeout) noexcept {
     return timeout ? after(*timeout) : no_deadline;
 }

@@ -30,6 +30,7 @@ namespace {
 
 TEST(Allocations, OneForAnEmptyTransactionAndNoneForAJoin) {
     jtx::JtxTransactionManager manager;
+    manager.run([](jtx::Transaction&) {});  // The first also sets up what the process keeps.
     const auto before = allocations;
     manager.run([&](jtx::Transaction&) {
         EXPECT_EQ(allocations, before + 1);

@@ -3,7 +3,9 @@
 
 #include <gmock/gmock.h>
 
+#include "support/child_process.hpp"
 #include "support/fake_resource.hpp"
+#include "support/platform/sleep.hpp"
 
 namespace jtx::test {
 namespace {
@@ -113,7 +115,7 @@ TEST_F(Commit, AnyFailureBeforeTheDecisionRollsAllBack) {
 }
 
 TEST_F(Commit, TheDeadlineAndMarksCountUpToThePointOfNoReturn) {
-    const auto outlast = [&] { std::this_thread::sleep_until(db_store.context->deadline()); };
+    const auto outlast = [&] { detail::sleep_until(db_store.context->deadline()); };
     queue_store.on("prepare.done", outlast);
     EXPECT_THROW(write_all({.timeout = 300ms}), Timeout);
     queue_store.on("prepare.done", [&] { manager.current()->set_rollback_only(); });
@@ -318,9 +320,9 @@ TEST(Observer, WritesEscapedJsonLines) {
 }
 
 TEST(Observer, TheTraceIsSwitchedOnByTheEnvironment) {
-    setenv("JTX_TRACE", "1", 1);
+    set_environment("JTX_TRACE", "1");
     FakeWorld world;
-    unsetenv("JTX_TRACE");
+    set_environment("JTX_TRACE", std::nullopt);
     testing::internal::CaptureStderr();
     write_to(world, {world.db}, {.name = "order"});
     EXPECT_THAT(testing::internal::GetCapturedStderr(),

@@ -117,6 +117,15 @@ TEST_F(Requests, ASavepointLiftsNoMarkThatLiesOutsideIt) {
     }
 }
 
+TEST_F(Requests, ASavepointThatCannotBeRolledBackIsNamedAsTheCause) {
+    auto outer = manager.request();
+    outer.use(db).set("a");
+    db_store.fail("roll_back_to_savepoint", ResourceError("the disk is gone"));
+    manager.run(nested, [](Transaction& inner) { inner.set_rollback_only(); });
+    EXPECT_THAT([&] { outer.commit(); },
+                testing::ThrowsMessage<RolledBack>(testing::HasSubstr("the disk is gone")));
+}
+
 TEST_F(Requests, AResourceWithoutSavepointsRefusesNesting) {
     manager.run([&](Transaction& tx) {
         EXPECT_THROW(manager.run(nested, [&](Transaction& in) { in.use(plain); }),
@@ -280,7 +289,7 @@ TEST_F(Requests, AGuardDestroyedOutOfTurnRollsBackAndIsReported) {
     outer->use(db).set("a");
     auto inner = manager.request();
     outer.reset();
-    EXPECT_THAT(reports, ElementsAre(HasSubstr("out of turn")));
+    EXPECT_THAT(reports, ElementsAre(HasSubstr("out of order")));
     EXPECT_THROW(inner.commit(), RolledBack);
 
     auto opener = manager.request();

@@ -1,7 +1,6 @@
 #include <atomic>
 #include <coroutine>
 #include <future>
-#include <latch>
 #include <thread>
 
 #include <gmock/gmock.h>
@@ -10,6 +9,7 @@
 
 #include "support/child_process.hpp"
 #include "support/fake_resource.hpp"
+#include "support/latch.hpp"
 
 namespace jtx::test {
 namespace {
@@ -107,8 +107,8 @@ TEST_F(Threads, ACoroutineKeepsItsTransactionAcrossThreads) {
 
 TEST_F(Threads, SeveralWorkInOneTransactionAndHoldUpItsCommit) {
     auto tx = manager.request();
-    std::latch attached(4);
-    std::latch refused(1);
+    Latch attached(4);
+    Latch refused(1);
     std::vector<std::jthread> workers;
     workers.reserve(4);
     for (int worker = 0; worker < 4; ++worker) {
@@ -134,8 +134,8 @@ TEST_F(Threads, SeveralWorkInOneTransactionAndHoldUpItsCommit) {
 
 TEST_F(Threads, AGuestCommitsNothingOnceItsHostHasRolledBack) {
     auto tx = manager.request();
-    std::latch attached(1);
-    std::latch rolled_back(1);
+    Latch attached(1);
+    Latch rolled_back(1);
     const std::jthread worker([&, view = *manager.current()] {
         const auto write = [&](Transaction& part) { part.use(db).set("a"); };
         auto guest = manager.attach(view);
@@ -248,7 +248,7 @@ TEST_F(Threads, AWaitForThePoolIsBoundedAndNamesTheHolders) {
 TEST_F(Threads, PoolsThatAreUsedInOppositeOrdersDoNotDeadlock) {
     const auto left = manager.add<Pooled>("left");
     const auto right = manager.add<Pooled>("right");
-    std::latch both_hold_one(2);
+    Latch both_hold_one(2);
     const auto take = [&](Handle<Pooled> first, Handle<Pooled> second) {
         const auto tx = manager.request();
         tx.use(first);
@@ -268,7 +268,7 @@ TEST_F(Threads, APoolKeepsToItsSizeWhileItsHolderWaitsForSomeoneElse) {
     const auto third = manager.add<Pooled>("third");
     auto holder = manager.request();
     holder.use(third);
-    std::latch has_second(1);
+    Latch has_second(1);
     const std::jthread middle([&] {
         const auto tx = manager.request();
         tx.use(second);

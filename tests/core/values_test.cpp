@@ -63,5 +63,58 @@ TEST(Columns, ConvertOnlyWhereNothingIsLost) {
     EXPECT_THROW(detail::to_sql(~std::uint64_t{0}), UsageError);
 }
 
+Rows<int> rows_up_to(std::int64_t last) {
+    struct Counter final : SqlCursor {
+        explicit Counter(std::int64_t count) : left(count) {}
+        bool next(Receiver receiver) override {
+            const SqlValue value = ++number;
+            if (left > 0) {
+                receiver.receive(receiver.target, {&value, 1});
+            }
+            return left-- > 0;
+        }
+        std::int64_t left;
+        std::int64_t number = 0;
+    };
+    return Rows<int>(std::make_unique<Counter>(last));
+}
+
+int sum_of(Rows<int>& rows) {
+    int sum = 0;
+    for (const auto& [number] : rows) {
+        sum += number;
+    }
+    return sum;
+}
+
+TEST(QueryRows, LoseNoRowToATestForEmptiness) {
+    auto rows = rows_up_to(3);
+    EXPECT_FALSE(rows.begin() == rows.end());
+    EXPECT_EQ(rows.next(), std::tuple(1));
+    EXPECT_FALSE(rows.begin() == rows.end());
+    EXPECT_EQ(sum_of(rows), 2 + 3);
+    auto none = rows_up_to(0);
+    EXPECT_EQ(sum_of(none) + sum_of(none), 0);
+}
+
+TEST(QueryRows, RefuseASecondWalk) {
+    auto walked = rows_up_to(3);
+    EXPECT_EQ(sum_of(walked), 6);
+    EXPECT_THROW(sum_of(walked), UsageError);
+    auto peeked = rows_up_to(3);
+    EXPECT_EQ(*peeked.begin(), std::tuple(1));
+    EXPECT_THROW(sum_of(peeked), UsageError);
+}
+
+TEST(QueryRows, DoNotClaimThatAMisreadStatementHadNoEffect) {
+    for (const auto& misread : std::vector<std::function<void()>>{
+             detail::throw_second_row, detail::throw_no_row,
+             [] { detail::check_column_count(1, 2); }, [] { detail::from_sql<int>(nullptr, 0); },
+             [] { detail::from_sql<int>(std::int64_t{1} << 40, 0); }}) {
+        EXPECT_THAT(thrown_by<UsageError>(misread).what(),
+                    HasSubstr("does not undo the statement"));
+    }
+}
+
 }  // namespace
 }  // namespace jtx::test

@@ -44,6 +44,13 @@ void FakeStore::step(const std::string& step) {
     }
 }
 
+void FakeStore::become_copy() {
+    former_identities.push_back(std::exchange(identity, Identity::random()));
+    for (const auto& [transaction, branch] : prepared) {
+        copied.push_back(transaction);
+    }
+}
+
 class FakeBranch final : public Branch {
 public:
     FakeBranch(FakeStore& store, Context& context) : store_(store), context_(context) {}
@@ -124,6 +131,7 @@ private:
         obsolete_.assign(obsolete.begin(), obsolete.end());
     }
     [[nodiscard]] bool blocks_asking() const noexcept override { return !store_.traits.prepares; }
+    [[nodiscard]] bool is_awaited() noexcept override { return store_.awaited; }
     std::optional<Decision> read_decision(TransactionId transaction) override {
         return decision_of(store_, transaction);
     }
@@ -164,7 +172,7 @@ Identity Fake::identify(Deadline /*deadline*/) {
 Listing Fake::list_prepared(Deadline deadline) {
     store_.listing_deadline = deadline;
     store_.step("list_prepared");
-    Listing listing{store_.identity};
+    Listing listing{store_.identity, {}, store_.copied, store_.half_applied};
     for (const auto& [transaction, branch] : store_.prepared) {
         listing.branches.push_back(branch.label);
     }
@@ -211,6 +219,15 @@ void Fake::forget(std::span<const TransactionId> transactions, Deadline /*deadli
     for (const auto transaction : transactions) {
         store_.decisions.erase(transaction);
     }
+}
+
+std::vector<Identity> Fake::former_identities(Deadline /*deadline*/) {
+    return store_.former_identities;
+}
+
+Identity Fake::renew_identity(Deadline /*deadline*/) {
+    store_.become_copy();
+    return store_.identity;
 }
 
 FakeWorld::FakeWorld(JtxTransactionManager::Options options)

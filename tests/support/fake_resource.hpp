@@ -32,10 +32,18 @@ public:
         on(step, [error] { throw error; });
     }
     void step(const std::string& step);
+    /// Becomes a copy of itself, with the branches that it has now.
+    void become_copy();
 
     const Traits traits;
     Identity identity = Identity::random();
+    std::vector<Identity> former_identities;
+    /// As in Listing.
+    std::vector<TransactionId> copied;
+    std::vector<std::string> half_applied;
     bool down = false;
+    /// Whether its branches say that someone waits for their lock.
+    bool awaited = false;
     int lock_timeout = 60000;  // in milliseconds
     std::optional<std::string> obstacle;
     Data data;
@@ -91,6 +99,8 @@ private:
     std::optional<Decision> ask(TransactionId transaction, Identity decider,
                                 Deadline deadline) override;
     void forget(std::span<const TransactionId> transactions, Deadline deadline) override;
+    std::vector<Identity> former_identities(Deadline deadline) override;
+    Identity renew_identity(Deadline deadline) override;
 
     FakeStore& store_;
 };

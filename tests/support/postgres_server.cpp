@@ -47,7 +47,7 @@ std::vector<std::string> server_command(const std::string& program,
         command.push_back("--regid=" + std::to_string(account->pw_gid));
         command.emplace_back("--clear-groups");
     }
-    command.push_back(PostgresServer::program(program));
+    command.push_back(program);
     command.insert(command.end(), arguments.begin(), arguments.end());
     return command;
 }
@@ -63,8 +63,9 @@ void make_cluster(const TempDir& folder) {
         return;
     }
     give_to_server(folder.path());
-    ChildProcess initdb(server_command("initdb", {"-D", data, "-U", "postgres", "-A", "trust", "-N",
-                                                  "--no-locale", "-E", "UTF8", "--wal-segsize=2"}),
+    ChildProcess initdb(server_command(PostgresServer::program("initdb"),
+                                       {"-D", data, "-U", "postgres", "-A", "trust", "-N",
+                                        "--no-locale", "-E", "UTF8", "--wal-segsize=2"}),
                         folder / "log");
     if (initdb.wait() != 0) {
         throw std::runtime_error("initdb failed: " + read_file(folder / "log").value_or(""));
@@ -76,6 +77,18 @@ void make_cluster(const TempDir& folder) {
         fs::rename(draft, kept, error);
     }
     fs::remove_all(draft, error);
+}
+
+void make_standby(const TempDir& folder, const PostgresServer& primary) {
+    give_to_server(folder.path());
+    ChildProcess backup(
+        server_command(PostgresServer::program("pg_basebackup"),
+                       {"-D", folder / "data", "--dbname", primary.url(), "--no-sync",
+                        "--no-manifest", "--checkpoint=fast", "--write-recovery-conf"}),
+        folder / "log");
+    if (backup.wait() != 0) {
+        throw std::runtime_error("pg_basebackup failed: " + read_file(folder / "log").value_or(""));
+    }
 }
 
 }  // namespace
@@ -105,7 +118,11 @@ std::string PostgresClient::query(const std::string& sql) {
 }
 
 PostgresServer::PostgresServer(Options options) : options_(options), owner_(::getpid()) {
-    make_cluster(folder_);
+    if (options_.primary != nullptr) {
+        make_standby(folder_, *options_.primary);
+    } else {
+        make_cluster(folder_);
+    }
     restart();
 }
 
@@ -150,7 +167,7 @@ void PostgresServer::restart() {
     crash();
     process_.emplace(
         server_command(
-            "postgres",
+            program("postgres"),
             {"-D", folder_ / "data", "-k", folder_.path(), "-p", "5432",
              "--listen_addresses=", "--shared_buffers=16MB", "--dynamic_shared_memory_type=mmap",
              "--max_wal_size=1GB", options_.fsync ? "--fsync=on" : "--fsync=off",
@@ -162,6 +179,32 @@ void PostgresServer::restart() {
         throw std::runtime_error("postgres did not start: " +
                                  read_file(folder_ / "log").value_or(""));
     }
+}
+
+PostgresPooler::PostgresPooler(const PostgresServer& server, int backends) {
+    write_file(folder_ / "settings",
+               "[databases]\n* = host=" + server.socket().parent_path().string() +
+                   " port=5432 user=postgres\n"
+                   "[pgbouncer]\nlisten_port = 6432\nauth_type = any\npool_mode = transaction\n"
+                   "server_round_robin = 1\ndefault_pool_size = " +
+                   std::to_string(backends) + "\nunix_socket_dir = " + folder_.path().string() +
+                   "\n");
+    give_to_server(folder_.path());
+    process_.emplace(server_command(JTX_PGBOUNCER, {folder_ / "settings"}), folder_ / "log");
+    const bool settled =
+        eventually([&] { return !process_->running() || PQping(url().c_str()) == PQPING_OK; });
+    if (!settled || !process_->running()) {
+        throw std::runtime_error("pgbouncer did not start: " +
+                                 read_file(folder_ / "log").value_or(""));
+    }
+}
+
+std::string PostgresPooler::url(const std::string& database) const {
+    return address() + " user=postgres dbname=" + database;
+}
+
+std::string PostgresPooler::address() const {
+    return "host='" + folder_.path().string() + "' port=6432";
 }
 
 }  // namespace jtx::test

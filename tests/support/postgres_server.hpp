@@ -1,5 +1,6 @@
 #pragma once
 
+#include <filesystem>
 #include <memory>
 #include <optional>
 #include <string>
@@ -31,6 +32,8 @@ public:
         int max_prepared_transactions = 16;
         /// `crash` loses nothing without it. A benchmark needs it.
         bool fsync = false;
+        /// Makes it a standby that follows this server, until `SELECT pg_promote()`.
+        const PostgresServer* primary = nullptr;
     };
 
     PostgresServer() : PostgresServer(Options{}) {}
@@ -56,10 +59,28 @@ public:
     [[nodiscard]] std::string log() const { return read_file(folder_ / "log").value_or(""); }
     [[nodiscard]] int pid() const { return process_.value().pid(); }
 
+    [[nodiscard]] std::filesystem::path socket() const { return folder_ / ".s.PGSQL.5432"; }
+
 private:
     Options options_;
     TempDir folder_;
     int owner_;
+    std::optional<ChildProcess> process_;
+};
+
+/// PgBouncer in transaction mode, in front of a server, on a private unix socket. It takes turns
+/// among its backends, so that a client meets another one in each transaction.
+class PostgresPooler {
+public:
+    /// `backends` is the most that it opens for each database.
+    PostgresPooler(const PostgresServer& server, int backends);
+
+    [[nodiscard]] std::string url(const std::string& database = "postgres") const;
+    /// The part of the url that leads to the pooler.
+    [[nodiscard]] std::string address() const;
+
+private:
+    TempDir folder_;
     std::optional<ChildProcess> process_;
 };
 

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cstdlib>
 #include <list>
 #include <span>
 #include <stdexcept>
@@ -9,6 +10,7 @@
 #include <utility>
 
 #include <hiredis/hiredis.h>
+#include <netinet/in.h>
 #include <poll.h>
 #include <sys/socket.h>
 #include <sys/un.h>
@@ -61,6 +63,19 @@ bool send_all(int socket, std::string_view bytes) {
 
 }  // namespace
 
+std::string free_port() {
+    const int socket = ::socket(AF_INET, SOCK_STREAM, 0);
+    sockaddr_in address{};
+    address.sin_family = AF_INET;
+    address.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
+    socklen_t size = sizeof(address);
+    const bool bound = ::bind(socket, reinterpret_cast<sockaddr*>(&address), size) == 0 &&
+                       ::getsockname(socket, reinterpret_cast<sockaddr*>(&address), &size) == 0;
+    ::close(socket);
+    return bound ? std::to_string(ntohs(address.sin_port))
+                 : throw std::runtime_error("there is no free port");
+}
+
 RedisClient::RedisClient(const fs::path& socket) : context_(redisConnectUnix(socket.c_str())) {}
 
 RedisClient::~RedisClient() {
@@ -102,10 +117,20 @@ RedisServer::RedisServer(std::vector<std::string> arguments) : arguments_(std::m
     start();
 }
 
+RedisServer::RedisServer(std::vector<std::string> arguments, std::string_view configuration)
+    : arguments_(std::move(arguments)) {
+    write_file(folder_ / "redis.conf", configuration);
+    start();
+}
+
 void RedisServer::start() {
     fs::create_directories(folder_ / "data");
     fs::remove(socket());
-    std::vector<std::string> command{"redis-server"};
+    const char* program = std::getenv("JTX_REDIS_SERVER");
+    std::vector<std::string> command{program != nullptr ? program : "redis-server"};
+    if (fs::exists(folder_ / "redis.conf")) {
+        command.push_back(folder_ / "redis.conf");
+    }
     for (const auto& [name, value] : std::map<std::string, std::string>{
              {"--port", "0"},
              {"--unixsocket", socket()},
@@ -149,6 +174,16 @@ void RedisServer::restart() {
 void RedisServer::restart_empty() {
     kill();
     fs::remove_all(folder_ / "data");
+    start();
+}
+
+void RedisServer::restart_as_clone_of(const RedisServer& original) {
+    original.command({"SAVE"});
+    kill();
+    fs::remove_all(folder_ / "data");
+    // A server that keeps an append-only file loads no dump, but takes one as that file.
+    fs::create_directories(folder_ / "data");
+    fs::copy_file(original.folder_ / "data/dump.rdb", folder_ / "data/appendonly.aof");
     start();
 }
 

@@ -8,6 +8,7 @@
 #include <mutex>
 #include <optional>
 #include <string>
+#include <string_view>
 #include <thread>
 #include <vector>
 
@@ -17,6 +18,9 @@
 #include "temp_dir.hpp"
 
 namespace jtx::test {
+
+/// A port of the loopback address on which nobody listens.
+std::string free_port();
 
 /// A plain hiredis connection, to look at a server and change it without jtx.
 class RedisClient {
@@ -36,11 +40,13 @@ private:
 };
 
 /// A real redis-server on a private unix socket. It keeps an append-only file, so its data outlives
-/// `kill`. It dies with the thread that started it.
+/// `kill`. It dies with the thread that started it. JTX_REDIS_SERVER names another program for it.
 class RedisServer {
 public:
     /// `arguments` go to redis-server after the defaults, such as {"--maxmemory", "1mb"}.
     explicit RedisServer(std::vector<std::string> arguments = {});
+    /// The same with the text of a configuration file, which a sentinel needs.
+    RedisServer(std::vector<std::string> arguments, std::string_view configuration);
 
     [[nodiscard]] std::filesystem::path socket() const { return folder_ / "redis.sock"; }
     [[nodiscard]] std::string url() const { return "unix://" + socket().string(); }
@@ -52,6 +58,8 @@ public:
     /// Kills it if it runs, and starts it with its data; or without.
     void restart();
     void restart_empty();
+    /// Restarts it with a dump of another server's data.
+    void restart_as_clone_of(const RedisServer& original);
     /// Makes it hang with its connections open, and go on.
     void freeze();
     void thaw();

@@ -1,26 +1,27 @@
 #include "temp_dir.hpp"
 
-#include <cstdlib>
 #include <fstream>
+#include <random>
 #include <sstream>
 #include <system_error>
 
-#include <unistd.h>
+#include "child_process.hpp"
+#include "support/text.hpp"
 
 namespace jtx::test {
 
 namespace fs = std::filesystem;
 
-TempDir::TempDir() : owner_(::getpid()) {
-    std::string pattern = fs::temp_directory_path() / "jtx-XXXXXX";
-    if (::mkdtemp(pattern.data()) == nullptr) {
-        throw std::system_error(errno, std::generic_category(), "mkdtemp");
-    }
-    path_ = pattern;
+TempDir::TempDir() : owner_(process_id()) {
+    std::random_device random;
+    do {
+        path_ = fs::canonical(fs::temp_directory_path()) / ("jtx-" + detail::to_hex(random(), 6));
+    } while (!fs::create_directory(path_));
+    fs::permissions(path_, fs::perms::owner_all);
 }
 
 TempDir::~TempDir() {
-    if (owner_ == ::getpid()) {
+    if (owner_ == process_id()) {
         std::error_code ignored;
         fs::remove_all(path_, ignored);
     }

@@ -36,9 +36,9 @@ void operate(const Link& link, const Operation& operation);
 /// How a resource's `Access` reaches its branch, whose type is `B`.
 ///
 /// Each call first refuses a transaction that has ended, is suspended, belongs to another thread or
-/// process, is marked rollback-only or is past its deadline. It then runs `body(B&)` in this
-/// thread's turn, and returns its value. An exception from `body` leaves the transaction open,
-/// unless it is a Timeout or the branch calls Context::abandon.
+/// process, is marked rollback-only or is past its deadline. It then runs `body(B&)` while no other
+/// thread works in the transaction, and returns its value. An exception from `body` leaves the
+/// transaction open, unless it is a Timeout or the branch calls Context::abandon.
 template <class B>
 class BranchRef {
 public:

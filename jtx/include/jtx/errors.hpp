@@ -17,7 +17,7 @@ struct ErrorDetails;
 }
 
 /// The base of all that jtx throws. A resource gives only the message; jtx adds the names of the
-/// transaction and the resource, and what the caller can do.
+/// transaction and the resource, what is stored, and what the caller can do.
 class Error : public std::runtime_error {
 public:
     explicit Error(const std::string& message, std::exception_ptr cause = nullptr);

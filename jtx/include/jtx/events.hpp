@@ -14,7 +14,7 @@ namespace jtx {
 
 /// What an Event tells of. Each is sent once the step is done.
 enum class EventKind {
-    request,           ///< A request opened a transaction, a savepoint, or a stretch without one.
+    request,           ///< A request opened a transaction or savepoint, or began to run without.
     join,              ///< A request joined by its propagation.
     ignored_by_scope,  ///< A request joined by its scope, whatever its propagation.
     begin,             ///< A resource began its real transaction.

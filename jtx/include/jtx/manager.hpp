@@ -21,7 +21,7 @@
 namespace jtx {
 
 namespace detail {
-class Engine;
+class ManagerState;
 }
 
 /// What happens when a transaction's writers cannot commit atomically.
@@ -77,9 +77,21 @@ public:
     [[nodiscard]] Handle<R> find(std::string_view name) const {
         return Handle<R>(find(name, typeid(R)));
     }
+    /// The resource itself, for those of its functions that belong to no transaction.
+    template <class R>
+    [[nodiscard]] R& resource(const Handle<R>& handle) const {
+        return static_cast<R&>(resource(handle.ref_));
+    }
+    /// The names of all resources, in commit order.
+    [[nodiscard]] std::vector<std::string> resource_names() const;
 
     /// Makes a request, and returns its guard.
     [[nodiscard]] Transaction request(Mode mode = {});
+    /// Opens a transaction that belongs to a task, such as a coroutine, and not to a thread. It
+    /// joins nothing, nothing joins it but through `attach`, and any thread may use it, one at a
+    /// time. A thread that would wait for a detached transaction that it used last gets
+    /// SelfDeadlock.
+    [[nodiscard]] Transaction detached(Mode mode = {});
 
     /// Calls `block(Transaction&)` in a request, and returns its value. Returning commits and
     /// throwing rolls back; the block cannot call `commit` or `rollback` itself.
@@ -113,24 +125,32 @@ public:
     /// How many transactions are open on all threads.
     [[nodiscard]] std::size_t total_transactions() const noexcept;
 
-    /// Detaches all of this thread's open requests, so that it has no transaction.
+    /// Takes all open requests off this thread, so that it has no transaction.
     Suspended suspend();
-    /// Attaches them to this thread, and empties the token. Throws UsageError, and keeps the
+    /// Puts them on this thread, and empties the token. Throws UsageError, and keeps the
     /// token, if this thread has a transaction. A token can be resumed once.
     void resume(Suspended& token);
     void resume(Suspended&& token) { resume(token); }
-    /// Joins another thread's transaction. It cannot commit until the returned request has ended.
+    /// Joins another thread's transaction, or a detached one. It cannot commit until the returned
+    /// request has ended.
     [[nodiscard]] Transaction attach(const TransactionView& transaction);
 
     /// Finishes what crashes left. Safe at any time, in any process, beside live transactions.
     /// A resource that is down or damaged is in the report, and goes to the error handler.
     RecoveryReport recover();
-    /// The prepared branches, and the resources that cannot be listed. Changes nothing.
+    /// The prepared branches, the half-applied commits of single resources, and the resources that
+    /// cannot be listed. Changes nothing.
     [[nodiscard]] std::vector<BranchReport> in_doubt();
-    /// Forces the branches of a transaction whose decider is gone for good. Throws UsageError if
-    /// the decider is here and says otherwise.
+    /// Forces the branches of a transaction whose decider is gone for good, or commits those that
+    /// wait for an earlier resource which is. Throws UsageError if the decider is here and says
+    /// otherwise.
     RecoveryReport resolve(TransactionId transaction, Verdict verdict);
+    /// Gives a resource a new identity, as one on a cloned disk needs. Stop the programs that use
+    /// it first. Throws UsageError while a prepared branch or a decision needs the old identity.
+    Identity renew_identity(std::string_view name);
 
+    /// Gives a warning to the error handler.
+    void report(const Error& warning) const noexcept;
     /// Closes all resources; later requests are refused. Throws UsageError if any is still open.
     void close();
 
@@ -142,11 +162,12 @@ private:
         (*static_cast<Call*>(call))(tx);
     }
     void run(Mode& mode, void* block, void (*call)(void*, Transaction&));
-    detail::SlotRef add(const std::string& name, const std::type_info& type,
-                        const std::function<std::unique_ptr<Resource>()>& make);
-    [[nodiscard]] detail::SlotRef find(std::string_view name, const std::type_info& type) const;
+    detail::ResourceRef add(const std::string& name, const std::type_info& type,
+                            const std::function<std::unique_ptr<Resource>()>& make);
+    [[nodiscard]] detail::ResourceRef find(std::string_view name, const std::type_info& type) const;
+    [[nodiscard]] Resource& resource(detail::ResourceRef ref) const;
 
-    std::shared_ptr<detail::Engine> engine_;
+    std::shared_ptr<detail::ManagerState> state_;
 };
 
 }  // namespace jtx

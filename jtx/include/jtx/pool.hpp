@@ -49,7 +49,8 @@ public:
     ~Gate();
 
     /// Throws SelfDeadlock at once if this thread's own transactions hold every place. That
-    /// error, and the one for a wait that runs out, name the holders.
+    /// error, and the one for a wait that runs out, name the holders. Throws Conflict at once if
+    /// the holders wait at other gates for this thread.
     [[nodiscard]] Permit enter(Wait& wait);
     /// How many are waiting to enter.
     [[nodiscard]] std::size_t waiting() const;
@@ -150,7 +151,8 @@ private:
     void put_back(std::unique_ptr<Connection> connection) noexcept {
         const std::lock_guard lock(mutex_);
         try {
-            if (idle_.size() < size_) {
+            // Connections that were opened beyond the size are likely to be needed again.
+            if (idle_.size() / 2 < size_) {
                 idle_.push_back(std::move(connection));
             }
         } catch (const std::bad_alloc&) {

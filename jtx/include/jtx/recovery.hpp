@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include <jtx/records.hpp>
 #include <jtx/transaction_id.hpp>
 
 namespace jtx {
@@ -13,7 +14,8 @@ enum class Verdict { commit, roll_back };
 
 /// A prepared branch that recovery met, or a resource that it could not list.
 struct BranchReport {
-    /// Empty for a resource that could not be listed.
+    /// Empty for a resource that could not be listed, and for a half-applied commit of one resource
+    /// alone. Only the latter has a verdict.
     std::optional<TransactionId> transaction{};
     std::string resource{};
     /// The decider's name in this manager, or else its identity.
@@ -24,6 +26,9 @@ struct BranchReport {
     std::optional<Verdict> verdict{};
     /// Why the branch ended as it did, or why it is still there.
     std::string reason{};
+    /// For a committed branch that must not go before an earlier one: the resource that holds the
+    /// earlier one, if this manager lacks that resource.
+    std::optional<Identity> waits_for{};
 };
 
 /// What one run of recovery did.

@@ -40,8 +40,8 @@ struct Traits {
     bool savepoints = false;
     bool prepares = false;
     bool keeps_decisions = false;
-    /// Outside a transaction, one branch serves the whole stretch and makes each operation take
-    /// effect by itself; `rollback` ends it. Otherwise jtx wraps each operation in its own branch.
+    /// Outside a transaction, one branch serves all operations and makes each take effect by
+    /// itself; `rollback` ends it. Otherwise jtx gives each operation a branch of its own.
     bool autocommits = false;
 };
 
@@ -56,8 +56,10 @@ public:
     [[nodiscard]] std::string describe() const;
     /// The manager's node name.
     [[nodiscard]] std::string_view node() const noexcept;
-    /// False in a stretch without a transaction.
+    /// False if the request runs outside a transaction.
     [[nodiscard]] bool in_transaction() const noexcept;
+    /// Whether the request comes from `manager.detached()`.
+    [[nodiscard]] bool detached() const noexcept;
     /// When a branch that only read is released, `committing` tells that the writers committed.
     [[nodiscard]] Status status() const noexcept;
     [[nodiscard]] Isolation isolation() const noexcept;
@@ -67,12 +69,21 @@ public:
     [[nodiscard]] bool may_write() const noexcept;
     /// That of the thread's innermost request; none once anything has committed.
     [[nodiscard]] Deadline deadline() const noexcept;
+    /// Whether the manager refuses commits that are not atomic. A branch whose own commit would
+    /// not be atomic then throws UsageError from `check`.
+    [[nodiscard]] bool atomicity_required() const noexcept;
+    /// Whether the commit may call Resource::identify: the transaction may write, and the manager
+    /// has another resource with which it could have to commit atomically.
+    [[nodiscard]] bool may_need_identity() const noexcept;
+    /// Whether someone waits for a lock that this thread holds in another resource, while the
+    /// transaction is not yet decided. A branch whose server is silent should then give up early.
+    [[nodiscard]] bool holds_up_others() const noexcept;
     /// Whether the transaction has used no other resource so far.
     [[nodiscard]] bool alone() const noexcept;
     /// Whether an operation on this thread would be let in. For guarding a native handle.
     [[nodiscard]] bool usable() const noexcept;
-    /// Whether the transaction is this thread's, be it suspended by an inner request: waiting for
-    /// it here would never end.
+    /// Whether the transaction is this thread's, be it suspended by an inner request, or is
+    /// detached and was last used on this thread: waiting for it here would never end.
     [[nodiscard]] bool on_this_thread() const noexcept;
 
     /// Says that the resource has lost the branch's work: the transaction can only roll back.
@@ -83,7 +94,7 @@ public:
     void report(const Error& warning) const noexcept;
 
     /// Call this on meeting a key or path (`what`) that a prepared branch holds, then try again
-    /// with the same `wait`. It pauses while the holder may be alive, and then settles it through
+    /// with the same `wait`. It sleeps while the holder may be alive, and then settles it through
     /// Resource::finish, on this thread. Throws Conflict, SelfDeadlock, Timeout or InDoubt.
     void await(const PreparedBranch& holder, std::string_view what, Wait& wait);
     /// Every resource that could turn out to be the decider. It opens them all, so it is only for
@@ -113,9 +124,14 @@ struct BranchEnd {
 /// committed; the branch is `pending` in the Outcome, and jtx calls Resource::repair later.
 class Pending : public Error {
 public:
-    explicit Pending(const std::string& message, std::exception_ptr cause = nullptr)
-        : Error(message, std::move(cause), "It is committed; recovery applies the rest.") {}
+    explicit Pending(const std::string& message, std::exception_ptr cause = nullptr);
 };
+
+namespace detail {
+/// Takes "committed nothing" out of an error. A function that commits several transactions calls
+/// this when one fails after the first.
+void note_earlier_commit(const Error& error) noexcept;
+}  // namespace detail
 
 /// A branch's answer to `prepare`. A read_only branch is over, and gets no further call.
 enum class Vote { prepared, read_only };
@@ -167,6 +183,13 @@ public:
     /// If it does: another transaction's decision, read under that lock and made durable.
     virtual std::optional<Decision> read_decision(TransactionId transaction);
 
+    /// Whether another thread or process waits for a lock that this branch holds. It is asked
+    /// while the transaction waits for another resource, and must not wait long itself.
+    [[nodiscard]] virtual bool is_awaited() noexcept { return false; }
+    /// Called about every 20 ms while this thread waits for a lock in another resource. A branch
+    /// can pass that on, so that whoever waits for its own locks finds a cycle.
+    virtual void note_waiting_elsewhere() noexcept {}
+
     /// The transaction leaves its thread, and comes back to one.
     virtual void suspend() {}
     virtual void resume() {}
@@ -176,6 +199,10 @@ public:
 struct Listing {
     std::optional<Identity> identity{};
     std::vector<PreparedBranch> branches{};
+    /// In a copy of a resource: the transactions whose branches came with it from the original.
+    std::vector<TransactionId> copied{};
+    /// A description of each commit of this resource alone that Resource::repair has yet to finish.
+    std::vector<std::string> half_applied{};
 };
 
 /// A database, a root folder or a server. Its constructor opens nothing. Its functions are called
@@ -221,11 +248,19 @@ public:
     virtual std::vector<Decision> list_decisions(Deadline deadline);
     /// Waits until no claim on `transaction` is open, and gives the final answer: a decision that
     /// is durable, or nothing once none can appear, which takes a committed write of its own.
-    /// Throws if the resource is not `decider`.
+    /// Throws if `decider` is neither the resource's identity nor a former one.
     virtual std::optional<Decision> ask(TransactionId transaction, Identity decider,
                                         Deadline deadline);
     /// Deletes decisions. It need not be durable.
     virtual void forget(std::span<const TransactionId> transactions, Deadline deadline);
+
+    /// The identities that the resource had before it was copied or given a new one. Changes
+    /// nothing. Under these, jtx trusts a decision that the resource holds. It trusts the lack of
+    /// one only for a branch in Listing::copied, and never takes a branch for finished.
+    virtual std::vector<Identity> former_identities(Deadline /*deadline*/) { return {}; }
+    /// Durably replaces the identity, and returns the new one. jtx has checked that no branch and
+    /// no decision names the old one. By default it throws UsageError.
+    virtual Identity renew_identity(Deadline deadline);
 };
 
 }  // namespace jtx

@@ -1,8 +1,9 @@
 #pragma once
 
-#include <concepts>
+#include <array>
 #include <cstddef>
 #include <cstdint>
+#include <initializer_list>
 #include <iterator>
 #include <memory>
 #include <optional>
@@ -12,19 +13,27 @@
 #include <tuple>
 #include <type_traits>
 #include <utility>
-#include <variant>
 #include <vector>
 
-// Typed parameters and rows, the same for every SQL resource.
+#include <jtx/sql_struct.hpp>
+#include <jtx/sql_values.hpp>
+
+// Statements with typed parameters and rows, the same for every SQL resource.
 
 namespace jtx {
 
-/// The bytes of a BLOB or bytea.
-using Blob = std::vector<std::byte>;
+/// An argument for the parameter that a statement calls `:name`. It borrows its value.
+template <class T>
+struct Named {
+    std::string_view name;
+    const T& value;
+};
 
-/// A parameter or a column. Text and bytes are borrowed.
-using SqlValue = std::variant<std::nullptr_t, std::int64_t, double, std::string_view,
-                              std::span<const std::byte>>;
+/// Use it within the call: `sql.execute("DELETE FROM book WHERE id = :id", jtx::named("id", 7))`.
+template <class T>
+Named<T> named(std::string_view name, const T& value) {
+    return {name, value};
+}
 
 /// A running query, as a SQL resource implements it. It may outlive its transaction.
 class SqlCursor {
@@ -45,83 +54,51 @@ public:
 
 namespace detail {
 
-[[noreturn]] void throw_out_of_range(std::string_view what);
+bool next_row(SqlCursor& cursor, SqlCursor::Receiver receiver);
+[[noreturn]] void throw_walked_twice();
 [[noreturn]] void throw_no_row();
 [[noreturn]] void throw_second_row();
 void check_column_count(std::size_t found, std::size_t wanted);
-std::int64_t column_as_integer(const SqlValue& value, std::size_t column);
-double column_as_real(const SqlValue& value, std::size_t column);
-std::string column_as_text(const SqlValue& value, std::size_t column);
-Blob column_as_blob(const SqlValue& value, std::size_t column);
+/// Replaces each of the `parameters`, which are parts of `sql`, by `$` and the place of its name.
+std::string number_parameters(std::string_view sql, const std::vector<std::string_view>& parameters,
+                              std::span<const std::string_view> names);
 
 template <class T>
-inline constexpr bool is_optional = false;
+inline constexpr bool is_named = false;
 template <class T>
-inline constexpr bool is_optional<std::optional<T>> = true;
+inline constexpr bool is_named<Named<T>> = true;
 
-// NOLINTBEGIN(bugprone-branch-clone): it takes the discarded branches for equal ones
 template <class T>
-SqlValue to_sql(const T& value) {
-    if constexpr (std::same_as<T, SqlValue>) {
-        return value;
-    } else if constexpr (std::same_as<T, std::nullptr_t> || std::same_as<T, std::nullopt_t>) {
-        return nullptr;
-    } else if constexpr (is_optional<T>) {
-        return value ? to_sql(*value) : SqlValue(nullptr);
-    } else if constexpr (std::integral<T>) {
-        if (!std::in_range<std::int64_t>(+value)) {
-            throw_out_of_range("a parameter does not fit in a signed 64-bit integer");
-        }
-        return static_cast<std::int64_t>(value);
-    } else if constexpr (std::floating_point<T>) {
-        return static_cast<double>(value);
-    } else if constexpr (std::same_as<T, const char*> || std::same_as<T, char*>) {
-        return value != nullptr ? SqlValue(std::string_view(value)) : SqlValue(nullptr);
-    } else if constexpr (std::convertible_to<const T&, std::string_view>) {
-        return std::string_view(value);
-    } else if constexpr (std::convertible_to<const T&, std::span<const unsigned char>>) {
-        return std::as_bytes(std::span<const unsigned char>(value));
-    } else {
-        static_assert(std::convertible_to<const T&, std::span<const std::byte>>,
-                      "a parameter is a number, text, bytes, nullptr, or an optional of these");
-        return std::span<const std::byte>(value);
-    }
+concept RowStruct = std::is_class_v<T> && std::is_aggregate_v<T> && !HasSqlType<T>;
+
+/// A row is a tuple of its columns, unless the only type that is named is a plain struct.
+template <class... Columns>
+struct RowOf {
+    using Row = std::tuple<Columns...>;
+    using Types = TypeList<Columns...>;
+};
+template <RowStruct Struct>
+struct RowOf<Struct> {
+    using Row = Struct;
+    using Types = decltype(field_types(std::declval<Struct>()));
+};
+
+template <class Row, class... Types>
+Row read_row(std::span<const SqlValue> values, TypeList<Types...> /*types*/) {
+    check_column_count(values.size(), sizeof...(Types));
+    return [&]<std::size_t... Index>(std::index_sequence<Index...>) {
+        return Row{from_sql<Types>(values[Index], Index)...};
+    }(std::index_sequence_for<Types...>{});
 }
-
-template <class T>
-T from_sql(const SqlValue& value, std::size_t column) {
-    if constexpr (is_optional<T>) {
-        if (std::holds_alternative<std::nullptr_t>(value)) {
-            return std::nullopt;
-        }
-        return from_sql<typename T::value_type>(value, column);
-    } else if constexpr (std::same_as<T, bool>) {
-        return column_as_integer(value, column) != 0;
-    } else if constexpr (std::integral<T>) {
-        const auto number = column_as_integer(value, column);
-        if (!std::in_range<T>(number)) {
-            throw_out_of_range("a column does not fit in the integer type that it is read as");
-        }
-        return static_cast<T>(number);
-    } else if constexpr (std::floating_point<T>) {
-        return static_cast<T>(column_as_real(value, column));
-    } else if constexpr (std::same_as<T, std::string>) {
-        return column_as_text(value, column);
-    } else {
-        static_assert(std::same_as<T, Blob>,
-                      "a column is read as a number, std::string, jtx::Blob, or an optional");
-        return column_as_blob(value, column);
-    }
-}
-// NOLINTEND(bugprone-branch-clone)
 
 }  // namespace detail
 
-/// The rows of a query, fetched one at a time as tuples. It can be walked once.
+/// The rows of a query, fetched one at a time. It can be walked once.
 template <class... Columns>
 class Rows {
 public:
-    using Row = std::tuple<Columns...>;
+    /// A tuple of the columns, or the plain struct that stands for them all.
+    using Row = typename detail::RowOf<Columns...>::Row;
 
     /// An input iterator. Advancing it throws what an operation on the resource would.
     class Iterator {
@@ -129,8 +106,12 @@ public:
         using value_type = Row;
         using difference_type = std::ptrdiff_t;
 
-        Row& operator*() const { return rows_->row_.value(); }
+        Row& operator*() const {
+            rows_->walk_ = Walk::under_way;
+            return rows_->row_.value();
+        }
         Iterator& operator++() {
+            rows_->walk_ = Walk::under_way;
             rows_->row_ = rows_->next();
             return *this;
         }
@@ -147,56 +128,73 @@ public:
 
     /// The next row, or nothing after the last.
     std::optional<Row> next() {
+        if (walk_ == Walk::at_first_row) {
+            walk_ = Walk::not_begun;
+            return std::exchange(row_, std::nullopt);
+        }
         std::optional<Row> row;
-        if (cursor_ && !cursor_->next({&row, &receive})) {
+        if (cursor_ && !detail::next_row(*cursor_, {&row, &receive})) {
             cursor_.reset();
         }
         return row;
     }
 
-    Iterator begin() { return ++Iterator(*this); }
+    /// May be called again, as to test for an empty result, until an iterator has read or passed a
+    /// row. After that it throws UsageError.
+    Iterator begin() {
+        if (walk_ == Walk::under_way) {
+            detail::throw_walked_twice();
+        }
+        row_ = next();
+        walk_ = Walk::at_first_row;
+        return Iterator(*this);
+    }
     std::default_sentinel_t end() const noexcept { return {}; }
 
 private:
+    enum class Walk { not_begun, at_first_row, under_way };
+
     static void receive(void* target, std::span<const SqlValue> values) {
-        detail::check_column_count(values.size(), sizeof...(Columns));
-        [&]<std::size_t... Index>(std::index_sequence<Index...>) {
-            static_cast<std::optional<Row>*>(target)->emplace(
-                detail::from_sql<Columns>(values[Index], Index)...);
-        }(std::index_sequence_for<Columns...>{});
+        static_cast<std::optional<Row>*>(target)->emplace(
+            detail::read_row<Row>(values, typename detail::RowOf<Columns...>::Types()));
     }
 
     std::unique_ptr<SqlCursor> cursor_;
     std::optional<Row> row_;
+    Walk walk_ = Walk::not_begun;
 };
 
 /// The operations that the `Access` of every SQL resource has. Each takes one statement, and one
-/// argument for each of its parameters: a number, text, bytes, nullptr, or an optional of these.
-/// Columns are read as numbers, std::string, Blob, or optionals of these, which admit NULL.
+/// argument for each of its parameters: all in order, or all made with `named`.
+///
+/// Arguments and columns are numbers, text, bytes, enums, time points of the system clock, paths,
+/// JSON, or types with a SqlType. An optional of any of these admits NULL.
 ///
 /// `Access` provides `run(sql, parameters)`, which returns the number of changed rows, and
-/// `open(sql, parameters)`, which copies the parameters and returns a SqlCursor.
+/// `open(sql, parameters)`, which copies the parameters and returns a SqlCursor. For named
+/// arguments it also provides `find_parameters(sql)`, and takes parameters of the form `$1`.
 template <class Access>
 class SqlAccess {
 public:
     /// Runs the statement to its end. Returns how many rows it inserted, updated or deleted.
     template <class... Args>
     std::int64_t execute(std::string_view sql, const Args&... args) const {
-        const std::initializer_list<SqlValue> parameters{detail::to_sql(args)...};
-        return self().run(sql, std::span(parameters));
+        return bind([this](auto text, auto values) { return self().run(text, values); }, sql,
+                    args...);
     }
 
-    /// Streams the rows: `for (auto [id, name] : sql.query<int, std::string>(...))`.
+    /// Streams the rows: `for (auto [id, name] : sql.query<int, std::string>(...))`. With one plain
+    /// struct in place of the column types, each row fills its fields in order.
     template <class... Columns, class... Args>
     [[nodiscard]] Rows<Columns...> query(std::string_view sql, const Args&... args) const {
-        const std::initializer_list<SqlValue> parameters{detail::to_sql(args)...};
-        return Rows<Columns...>(self().open(sql, std::span(parameters)));
+        return Rows<Columns...>(bind(
+            [this](auto text, auto values) { return self().open(text, values); }, sql, args...));
     }
 
     /// The only row, or nothing if there is none. A second row is a UsageError.
     template <class... Columns, class... Args>
-    std::optional<std::tuple<Columns...>> query_row(std::string_view sql,
-                                                    const Args&... args) const {
+    std::optional<typename Rows<Columns...>::Row> query_row(std::string_view sql,
+                                                            const Args&... args) const {
         auto rows = query<Columns...>(sql, args...);
         auto row = rows.next();
         if (row && rows.next()) {
@@ -209,7 +207,11 @@ public:
     template <class Value, class... Args>
     Value query_value(std::string_view sql, const Args&... args) const {
         if (auto row = query_row<Value>(sql, args...)) {
-            return std::get<0>(std::move(*row));
+            if constexpr (detail::RowStruct<Value>) {
+                return std::move(*row);
+            } else {
+                return std::get<0>(std::move(*row));
+            }
         }
         if constexpr (detail::is_optional<Value>) {
             return std::nullopt;
@@ -222,6 +224,24 @@ private:
     friend Access;
     SqlAccess() = default;
     const Access& self() const noexcept { return static_cast<const Access&>(*this); }
+
+    template <class Call, class... Args>
+    static auto bind(const Call& call, std::string_view sql, const Args&... args) {
+        if constexpr ((detail::is_named<Args> || ...)) {
+            static_assert((detail::is_named<Args> && ...), "name all arguments, or none");
+            const std::array names{args.name...};
+            return bind(call, detail::number_parameters(sql, Access::find_parameters(sql), names),
+                        args.value...);
+        } else {
+            [[maybe_unused]] std::string_view zone;
+            if constexpr (requires { Access::utc_suffix; }) {
+                zone = Access::utc_suffix;
+            }
+            // The converted values live until the end of this statement.
+            return call(sql, std::span<const SqlValue>(std::initializer_list<SqlValue>{
+                                 detail::to_sql(detail::to_stored(args, zone))...}));
+        }
+    }
 };
 
 }  // namespace jtx

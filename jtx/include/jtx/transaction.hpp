@@ -18,14 +18,14 @@ class TransactionView;
 class UserTransaction;
 
 namespace detail {
-class Unit;
-struct Slot;
-struct Frames;
+class TransactionState;
+struct ResourceEntry;
+struct SuspendedRequests;
 enum class Role : std::uint8_t;
 
-struct SlotRef {
+struct ResourceRef {
     std::uint64_t manager = 0;
-    Slot* slot = nullptr;
+    ResourceEntry* entry = nullptr;
 };
 }  // namespace detail
 
@@ -39,8 +39,8 @@ public:
 private:
     friend class JtxTransactionManager;
     friend class TransactionView;
-    explicit Handle(detail::SlotRef ref) noexcept : ref_(ref) {}
-    detail::SlotRef ref_;
+    explicit Handle(detail::ResourceRef ref) noexcept : ref_(ref) {}
+    detail::ResourceRef ref_;
 };
 
 /// Names one value of type `T` in every transaction. Keys are told apart by their address.
@@ -59,7 +59,8 @@ struct Synchronization {
 };
 
 /// All that a request can do, except end. Copyable, and safe to keep after the end.
-/// `id`, `status` and `set_rollback_only` work on any thread; the rest only on the transaction's.
+/// `id`, `status` and `set_rollback_only` work on any thread; the rest only on the transaction's,
+/// unless it is detached.
 class TransactionView {
 public:
     /// The resource's operations. The first use in a transaction begins the real transaction.
@@ -76,8 +77,8 @@ public:
 
     /// Runs before the commit. It may use resources and add hooks; if it throws, all rolls back.
     void before_commit(std::function<void()> hook) const;
-    /// These three run once the transaction is detached and its connections are returned. What
-    /// they throw goes to the error handler.
+    /// These three run once the transaction has left its thread and its connections are returned.
+    /// What they throw goes to the error handler.
     void after_commit(std::function<void()> hook) const;
     void after_rollback(std::function<void()> hook) const;
     void after_completion(std::function<void(const Outcome&)> hook) const;
@@ -100,22 +101,23 @@ private:
     friend class JtxTransactionManager;
     friend class Transaction;
     friend class UserTransaction;
-    TransactionView(std::shared_ptr<detail::Unit> unit, std::uint64_t request) noexcept
-        : unit_(std::move(unit)), request_(request) {}
+    TransactionView(std::shared_ptr<detail::TransactionState> transaction,
+                    std::uint64_t number) noexcept
+        : transaction_(std::move(transaction)), number_(number) {}
 
-    [[nodiscard]] detail::Unit& unit() const;
-    [[nodiscard]] detail::Unit& open_unit() const;
-    [[nodiscard]] detail::Link link(detail::SlotRef resource) const;
+    [[nodiscard]] detail::TransactionState& transaction() const;
+    [[nodiscard]] detail::TransactionState& open_transaction() const;
+    [[nodiscard]] detail::Link link(detail::ResourceRef resource) const;
     void put_value(const void* key, std::shared_ptr<void> value) const;
     [[nodiscard]] void* get_value(const void* key) const;
 
-    std::shared_ptr<detail::Unit> unit_;
-    std::uint64_t request_;
+    std::shared_ptr<detail::TransactionState> transaction_;
+    std::uint64_t number_;
     enum class State : std::uint8_t { open, commit_called, rolled_back } state_ = State::open;
 };
 
 /// One request. It rolls back on destruction unless it was committed.
-/// A thread's requests end in the reverse order of their making.
+/// A thread's requests end in the reverse order of their making, and detached ones in any order.
 class Transaction : public TransactionView {
 public:
     Transaction(Transaction&& other) noexcept = default;
@@ -134,9 +136,9 @@ public:
 
 private:
     friend class JtxTransactionManager;
-    Transaction(std::shared_ptr<detail::Unit> unit, std::uint64_t request,
+    Transaction(std::shared_ptr<detail::TransactionState> transaction, std::uint64_t number,
                 detail::Role role) noexcept
-        : TransactionView(std::move(unit), request), role_(role) {}
+        : TransactionView(std::move(transaction), number), role_(role) {}
 
     void refuse_if_managed() const;
     Outcome complete();
@@ -146,7 +148,7 @@ private:
     bool managed_ = false;
 };
 
-/// A thread's open requests, detached by `suspend()`. Dropping it rolls them back.
+/// A thread's open requests, taken off it by `suspend()`. Dropping it rolls them back.
 class [[nodiscard]] Suspended {
 public:
     Suspended() noexcept;
@@ -159,7 +161,7 @@ public:
 
 private:
     friend class JtxTransactionManager;
-    std::unique_ptr<detail::Frames> frames_;
+    std::unique_ptr<detail::SuspendedRequests> requests_;
 };
 
 }  // namespace jtx

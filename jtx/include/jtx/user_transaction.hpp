@@ -13,7 +13,7 @@ namespace jtx {
 /// reach its resources through `manager.current()` or a joining request.
 class UserTransaction {
 public:
-    explicit UserTransaction(JtxTransactionManager& manager) : engine_(manager.engine_) {}
+    explicit UserTransaction(JtxTransactionManager& manager) : manager_(manager.state_) {}
     UserTransaction(const UserTransaction&) = delete;
     UserTransaction& operator=(const UserTransaction&) = delete;
     /// Rolls back what this object began on this thread and did not end.
@@ -31,8 +31,8 @@ public:
     void set_timeout(std::optional<std::chrono::milliseconds> timeout) noexcept;
 
 private:
-    std::shared_ptr<detail::Engine> engine_;
-    std::atomic<std::chrono::milliseconds> timeout_{std::chrono::milliseconds::max()};
+    std::shared_ptr<detail::ManagerState> manager_;
+    std::atomic<std::chrono::milliseconds> timeout_{(std::chrono::milliseconds::max)()};
 };
 
 }  // namespace jtx

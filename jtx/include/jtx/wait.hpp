@@ -10,7 +10,8 @@ class Context;
 
 /// When a piece of work must be over.
 using Deadline = std::chrono::steady_clock::time_point;
-inline constexpr Deadline no_deadline = Deadline::max();
+// The brackets keep out the macro `max` of windows.h.
+inline constexpr Deadline no_deadline = (Deadline::max)();
 
 /// One bounded wait for something that another thread or process holds. It ends at the request's
 /// deadline (Timeout) or at the resource's own limit (Conflict), whichever comes first.
@@ -27,7 +28,8 @@ public:
     void pause(std::string_view what);
     /// Throws if the wait is over, and otherwise returns the time by which to call again. For
     /// code that blocks by its own means. Like `pause`, it rolls back this process's suspended
-    /// transactions that are past their deadline, so hold no mutex that a rollback needs.
+    /// transactions that are past their deadline and calls this thread's other branches, so hold
+    /// no mutex that those need.
     Deadline check(std::string_view what);
 
     /// When the wait is over.
@@ -40,6 +42,7 @@ private:
     Deadline deadline_;
     std::chrono::milliseconds limit_;
     Deadline started_{};
+    Deadline announced_{};
 };
 
 /// Changes in the child of every fork(). What was opened under another value is the parent's:

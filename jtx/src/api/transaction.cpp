@@ -1,118 +1,125 @@
 #include <jtx/transaction.hpp>
 
 #include "operation/operation.hpp"
+#include "request/detached.hpp"
 #include "request/requests.hpp"
 #include "request/suspension.hpp"
 
 namespace jtx {
 namespace {
 
+using detail::DetachedCall;
 using detail::Hooks;
-using detail::Unit;
+using detail::TransactionState;
 
-// The turn of a unit that can still take hooks and values from this thread.
-std::unique_lock<std::recursive_mutex> turn_to_register(Unit& unit) {
-    auto turn = unit.take_turn();
-    if (unit.ended()) {
-        unit.fail(UsageError("the transaction has ended"));
+// Locks the transaction. Throws unless this thread may still add hooks and values to it.
+std::unique_lock<std::recursive_mutex> lock_to_register(TransactionState& transaction) {
+    auto working = transaction.lock_work();
+    if (transaction.ended()) {
+        transaction.fail(UsageError("the transaction has ended"));
     }
-    if (detail::frame_of(unit) == nullptr) {
-        unit.fail(UsageError("the transaction is suspended, or belongs to another thread"));
+    if (!transaction.detached && detail::request_in(transaction) == nullptr) {
+        transaction.fail(UsageError("the transaction is suspended, or belongs to another thread"));
     }
-    return turn;
+    return working;
 }
 
 template <class Hook>
-void add_hook(Unit& unit, Hooks::Kind kind, Hook hook) {
-    const auto turn = turn_to_register(unit);
-    unit.hooks.add(kind, std::move(hook));
+void add_hook(TransactionState& transaction, Hooks::Kind kind, Hook hook) {
+    const auto working = lock_to_register(transaction);
+    transaction.hooks.add(kind, std::move(hook));
 }
 
 }  // namespace
 
-Unit& TransactionView::unit() const {
-    if (!unit_) {
+TransactionState& TransactionView::transaction() const {
+    if (!transaction_) {
         throw UsageError("this Transaction was moved from");
     }
-    return *unit_;
+    return *transaction_;
 }
 
-Unit& TransactionView::open_unit() const {
-    auto& unit = this->unit();
-    // The opener's before-commit hooks still work through it.
-    const bool in_own_commit = state_ == State::commit_called && request_ == 0 && !unit.ended();
+TransactionState& TransactionView::open_transaction() const {
+    auto& transaction = this->transaction();
+    // The request that opened the transaction stays usable while its before-commit hooks run.
+    const bool in_own_commit =
+        state_ == State::commit_called && number_ == 0 && !transaction.ended();
     if (state_ != State::open && !in_own_commit) {
-        unit.fail(UsageError("the request has already ended"));
+        transaction.fail(UsageError("the request has already ended"));
     }
-    return unit;
+    return transaction;
 }
 
-detail::Link TransactionView::link(detail::SlotRef resource) const {
-    auto& unit = open_unit();
-    auto* slot = unit.engine().slot(resource);
-    if (slot == nullptr) {
-        unit.fail(UsageError("the handle is empty, or comes from another manager"));
+detail::Link TransactionView::link(detail::ResourceRef resource) const {
+    auto& transaction = open_transaction();
+    auto* entry = transaction.manager().entry(resource);
+    if (entry == nullptr) {
+        transaction.fail(UsageError("the handle is empty, or comes from another manager"));
     }
-    return {std::shared_ptr<detail::Enlistment>(unit_, &detail::enlist(unit, *slot))};
+    return {
+        std::shared_ptr<detail::Enlistment>(transaction_, &detail::enlist(transaction, *entry))};
 }
 
 TransactionId TransactionView::id() const {
-    return unit().id;
+    return transaction().id;
 }
 
 Status TransactionView::status() const noexcept {
-    return unit_ ? unit_->status() : Status::no_transaction;
+    return transaction_ ? transaction_->status() : Status::no_transaction;
 }
 
 void TransactionView::set_rollback_only(std::string reason) const {
     // Another thread may be ending the request, so its own state is not looked at.
-    auto& unit = this->unit();
-    if (unit.inherited()) {
-        unit.fail(UsageError("it belongs to the parent process"));
+    auto& transaction = this->transaction();
+    if (transaction.inherited()) {
+        transaction.fail(UsageError("it belongs to the parent process"));
     }
-    auto* frame = detail::frame_of(unit, request_);
-    if (unit.ended() ||
-        !unit.mark(
-            {frame != nullptr ? describe_request(*frame) : "a call from outside its requests",
-             std::move(reason), nullptr, frame != nullptr ? frame->level : 0})) {
-        unit.fail(UsageError("it is too late to mark it rollback-only"));
+    auto* request = detail::request_in(transaction, number_);
+    auto by = request != nullptr                     ? describe_request(*request)
+              : transaction.detached && number_ == 0 ? "the request that opened it"
+                                                     : "a call from outside its requests";
+    if (transaction.ended() || !transaction.mark({std::move(by), std::move(reason), nullptr,
+                                                  request != nullptr ? request->level : 0})) {
+        transaction.fail(UsageError("it is too late to mark it rollback-only"));
     }
-    if (frame != nullptr && unit.transactional) {
-        frame->asked_for_rollback = true;
+    if (request != nullptr && transaction.transactional) {
+        request->asked_for_rollback = true;
     }
 }
 
 void TransactionView::before_commit(std::function<void()> hook) const {
-    add_hook(open_unit(), Hooks::Kind::before_commit, std::move(hook));
+    add_hook(open_transaction(), Hooks::Kind::before_commit, std::move(hook));
 }
 
 void TransactionView::after_commit(std::function<void()> hook) const {
-    add_hook(open_unit(), Hooks::Kind::after_commit, std::move(hook));
+    add_hook(open_transaction(), Hooks::Kind::after_commit, std::move(hook));
 }
 
 void TransactionView::after_rollback(std::function<void()> hook) const {
-    add_hook(open_unit(), Hooks::Kind::after_rollback, std::move(hook));
+    add_hook(open_transaction(), Hooks::Kind::after_rollback, std::move(hook));
 }
 
 void TransactionView::after_completion(std::function<void(const Outcome&)> hook) const {
-    add_hook(open_unit(), Hooks::Kind::after_completion, std::move(hook));
+    add_hook(open_transaction(), Hooks::Kind::after_completion, std::move(hook));
 }
 
 void TransactionView::interpose(Synchronization synchronization) const {
-    auto& unit = open_unit();
-    add_hook(unit, Hooks::Kind::interposed_before, std::move(synchronization.before_completion));
-    add_hook(unit, Hooks::Kind::interposed_after, std::move(synchronization.after_completion));
+    auto& transaction = open_transaction();
+    add_hook(transaction, Hooks::Kind::interposed_before,
+             std::move(synchronization.before_completion));
+    add_hook(transaction, Hooks::Kind::interposed_after,
+             std::move(synchronization.after_completion));
 }
 
 void TransactionView::put_value(const void* key, std::shared_ptr<void> value) const {
-    const auto turn = turn_to_register(open_unit());
-    unit_->values[key].swap(value);
+    const auto working = lock_to_register(open_transaction());
+    transaction_->values[key].swap(value);
 }
 
 void* TransactionView::get_value(const void* key) const {
-    const auto turn = unit().take_turn();
-    const auto found = unit_->values.find(key);
-    return found != unit_->values.end() ? found->second.get() : nullptr;
+    const auto working = transaction().lock_work();
+    const auto found = transaction_->values.find(key);
+    return found != transaction_->values.end() ? found->second.get() : nullptr;
 }
 
 Transaction& Transaction::operator=(Transaction&& other) noexcept {
@@ -130,7 +137,7 @@ Transaction::~Transaction() {
 }
 
 bool Transaction::is_new() const noexcept {
-    return unit_ && unit_->transactional && role_ == detail::Role::opener;
+    return transaction_ && transaction_->transactional && role_ == detail::Role::opener;
 }
 
 Outcome Transaction::commit() {
@@ -140,47 +147,49 @@ Outcome Transaction::commit() {
 
 void Transaction::rollback() {
     refuse_if_managed();
-    const bool commit_failed = state_ == State::commit_called && is_new() && unit_->ended() &&
-                               status() != Status::committed;
+    const bool commit_failed = state_ == State::commit_called && is_new() &&
+                               transaction_->ended() && status() != Status::committed;
     if (state_ == State::rolled_back || commit_failed) {
         return;
     }
-    auto& unit = open_unit();
-    if (!unit.ended() && !unit.is_dropped(request_)) {
-        require_turn_to_end(unit, request_, Verdict::roll_back);
+    auto& transaction = open_transaction();
+    const DetachedCall call(transaction, role_);
+    if (!transaction.ended() && !transaction.is_dropped(number_)) {
+        require_able_to_end(transaction, number_, Verdict::roll_back);
     }
     abandon(nullptr);
 }
 
 void Transaction::refuse_if_managed() const {
     if (managed_) {
-        unit().fail(
+        transaction().fail(
             UsageError("`run` ends its request itself: return, throw, or set_rollback_only"));
     }
 }
 
 Outcome Transaction::complete() {
-    auto& unit = open_unit();
-    if (!unit.inherited() && (unit.ended() || unit.is_dropped(request_))) {
+    auto& transaction = open_transaction();
+    if (!transaction.inherited() && (transaction.ended() || transaction.is_dropped(number_))) {
         abandon(nullptr);
-        if (const auto mark = unit.first_mark()) {
+        if (const auto mark = transaction.first_mark()) {
             std::rethrow_exception(mark);
         }
-        if (unit.status() == Status::rolled_back) {
-            unit.fail(RolledBack("the request that opened it", "it has rolled back"));
+        if (transaction.status() == Status::rolled_back) {
+            transaction.fail(RolledBack("the request that opened it", "it has rolled back"));
         }
-        unit.fail(UsageError("the transaction has ended"));
+        transaction.fail(UsageError("the transaction has ended"));
     }
-    require_turn_to_end(unit, request_, Verdict::commit);
-    const auto keep_alive = unit_;
+    const DetachedCall call(transaction, role_);
+    require_able_to_end(transaction, number_, Verdict::commit);
+    const auto keep_alive = transaction_;
     const auto own_mark = managed_ ? detail::OwnMark::rolls_back_quietly : detail::OwnMark::throws;
     state_ = State::commit_called;
     if (role_ == detail::Role::opener) {
         // A hook may destroy or replace this guard, so nothing here touches it again.
-        return commit_request(unit, own_mark);
+        return commit_request(transaction, own_mark);
     }
     try {
-        return commit_request(unit, own_mark);
+        return commit_request(transaction, own_mark);
     } catch (...) {
         state_ = State::rolled_back;
         throw;
@@ -188,10 +197,11 @@ Outcome Transaction::complete() {
 }
 
 void Transaction::abandon(const std::exception_ptr& cause) noexcept {
-    if (unit_ && state_ == State::open) {
+    if (transaction_ && state_ == State::open) {
         state_ = State::rolled_back;
-        const auto keep_alive = unit_;
-        abandon_request(*keep_alive, request_, role_, cause);
+        const auto keep_alive = transaction_;
+        const DetachedCall call(*keep_alive, role_);
+        abandon_request(*keep_alive, number_, role_, cause);
     }
 }
 
@@ -201,7 +211,7 @@ Suspended& Suspended::operator=(Suspended&& other) noexcept = default;
 Suspended::~Suspended() = default;
 
 Suspended::operator bool() const noexcept {
-    return frames_ && !frames_->frames.empty();
+    return requests_ && !requests_->requests.empty();
 }
 
 }  // namespace jtx

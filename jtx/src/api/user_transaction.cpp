@@ -5,64 +5,67 @@
 namespace jtx {
 namespace {
 
-const detail::Frame* transaction_frame(const detail::Engine& engine) noexcept {
-    const auto* frame = detail::innermost(engine);
-    return frame != nullptr && frame->unit->transactional ? frame : nullptr;
+const detail::OpenRequest* request_in_transaction(const detail::ManagerState& manager) noexcept {
+    const auto* request = detail::innermost(manager);
+    return request != nullptr && request->transaction->transactional ? request : nullptr;
 }
 
-std::shared_ptr<detail::Unit> begun_unit(const detail::Engine& engine, Verdict verdict) {
-    const auto* frame = transaction_frame(engine);
-    if (frame == nullptr) {
+std::shared_ptr<detail::TransactionState> begun_transaction(const detail::ManagerState& manager,
+                                                            Verdict verdict) {
+    const auto* request = request_in_transaction(manager);
+    if (request == nullptr) {
         throw UsageError("this thread has no transaction");
     }
-    auto unit = frame->unit;
-    if (frame->flat_owner == nullptr) {
-        unit->fail(UsageError("the innermost request does not come from UserTransaction::begin"));
+    auto transaction = request->transaction;
+    if (request->flat_owner == nullptr) {
+        transaction->fail(
+            UsageError("the innermost request does not come from UserTransaction::begin"));
     }
-    require_turn_to_end(*unit, frame->request, verdict);
-    return unit;
+    require_able_to_end(*transaction, request->number, verdict);
+    return transaction;
 }
 
 }  // namespace
 
 UserTransaction::~UserTransaction() {
-    // By position, since each rollback shortens the stack.
-    const auto& frames = detail::thread_frames();
-    for (auto count = frames.size(); count > 0; count = std::min(count - 1, frames.size())) {
-        if (const auto& frame = frames[count - 1]; frame.flat_owner == this) {
-            const auto unit = frame.unit;
-            abandon_request(*unit, frame.request, frame.role, nullptr);
+    // This loop counts positions, since each rollback shortens the stack.
+    const auto& requests = detail::thread_requests();
+    for (auto count = requests.size(); count > 0; count = std::min(count - 1, requests.size())) {
+        if (const auto& request = requests[count - 1]; request.flat_owner == this) {
+            const auto transaction = request.transaction;
+            abandon_request(*transaction, request.number, request.role, nullptr);
         }
     }
 }
 
 void UserTransaction::begin() {
-    if (const auto* frame = transaction_frame(*engine_)) {
-        frame->unit->fail(PropagationError("UserTransaction::begin cannot run in a transaction"));
+    if (const auto* request = request_in_transaction(*manager_)) {
+        request->transaction->fail(
+            PropagationError("UserTransaction::begin cannot run in a transaction"));
     }
     Mode mode;
-    open_request(engine_, mode, detail::after(timeout_.load())).flat_owner = this;
+    open_request(manager_, mode, detail::after(timeout_.load())).flat_owner = this;
 }
 
 Outcome UserTransaction::commit() {
-    return commit_request(*begun_unit(*engine_, Verdict::commit), detail::OwnMark::throws);
+    return commit_request(*begun_transaction(*manager_, Verdict::commit), detail::OwnMark::throws);
 }
 
 void UserTransaction::rollback() {
-    roll_back_request(*begun_unit(*engine_, Verdict::roll_back), nullptr);
+    roll_back_request(*begun_transaction(*manager_, Verdict::roll_back), nullptr);
 }
 
 void UserTransaction::set_rollback_only(std::string reason) {
-    const auto* frame = transaction_frame(*engine_);
-    if (frame == nullptr) {
+    const auto* request = request_in_transaction(*manager_);
+    if (request == nullptr) {
         throw UsageError("this thread has no transaction");
     }
-    TransactionView(frame->unit, frame->request).set_rollback_only(std::move(reason));
+    TransactionView(request->transaction, request->number).set_rollback_only(std::move(reason));
 }
 
 Status UserTransaction::status() const {
-    const auto* frame = transaction_frame(*engine_);
-    return frame != nullptr ? frame->unit->status() : Status::no_transaction;
+    const auto* request = request_in_transaction(*manager_);
+    return request != nullptr ? request->transaction->status() : Status::no_transaction;
 }
 
 void UserTransaction::set_timeout(std::optional<std::chrono::milliseconds> timeout) noexcept {

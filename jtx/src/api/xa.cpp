@@ -2,8 +2,8 @@
 
 #include <jtx/xa.hpp>
 
-#include "base/error_details.hpp"
 #include "api/xid.hpp"
+#include "base/error_details.hpp"
 
 namespace jtx {
 namespace {
@@ -11,7 +11,7 @@ namespace {
 using Start = XaResource::Start;
 using End = XaResource::End;
 
-// Commits or rolls back, and reads XA's answer. Nothing means that there is no such branch.
+// Commits or rolls back, and reads XA's answer. Returns nothing if there is no such branch.
 std::optional<BranchEnd> end_branch(XaResource& connection, const Xid& xid, Verdict verdict,
                                     bool one_phase = false) {
     try {

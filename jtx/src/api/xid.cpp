@@ -1,5 +1,7 @@
 #include "api/xid.hpp"
 
+#include "support/stable_hash.hpp"
+
 namespace jtx::detail {
 namespace {
 
@@ -23,13 +25,8 @@ Identity identity_at(std::string_view bytes, std::size_t offset) {
 
 }  // namespace
 
-// FNV-1a, since the result is stored and std::hash may change.
 Identity xa_identity(std::string_view text) noexcept {
-    std::uint64_t hash = 0xcbf29ce484222325;
-    for (const char byte : text) {
-        hash = (hash ^ static_cast<unsigned char>(byte)) * 0x100000001b3;
-    }
-    return {hash};
+    return {stable_hash(text)};
 }
 
 Xid make_xid(const PreparedBranch& label, Identity resource) {

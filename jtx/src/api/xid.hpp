@@ -13,8 +13,8 @@ Identity xa_identity(std::string_view text) noexcept;
 
 /// Throws UsageError if the label names more deciders than an Xid has room for.
 Xid make_xid(const PreparedBranch& label, Identity resource);
-/// Nothing for an Xid of another transaction manager or resource. Throws ResourceError for one
-/// that a newer jtx made.
+/// Returns nothing for an Xid of another transaction manager or resource. Throws ResourceError for
+/// one that a newer jtx made.
 std::optional<PreparedBranch> read_xid(const Xid& xid, Identity resource);
 
 }  // namespace jtx::detail

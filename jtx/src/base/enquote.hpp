@@ -4,6 +4,8 @@
 #include <string>
 #include <string_view>
 
+#include "support/text.hpp"
+
 namespace jtx::detail {
 
 /// The length of the UTF-8 sequence that `text` starts with, or 0 if it is not valid.
@@ -30,13 +32,12 @@ inline std::size_t utf8_length(std::string_view text) noexcept {
 /// `text` between double quotes. A control character or a byte that is not UTF-8 is written as
 /// `escape` and two hex digits.
 inline std::string enquote(std::string_view text, std::string_view escape) {
-    constexpr std::string_view digits = "0123456789abcdef";
     std::string quoted = "\"";
     while (!text.empty()) {
         const auto byte = static_cast<unsigned char>(text.front());
         const auto length = utf8_length(text);
         if (length == 0 || byte < 0x20 || byte == 0x7f) {
-            quoted.append(escape).append({digits[byte / 16], digits[byte % 16]});
+            append_hex(quoted.append(escape), byte, 2);
         } else {
             quoted.append(byte == '"' || byte == '\\' ? "\\" : "").append(text.substr(0, length));
         }

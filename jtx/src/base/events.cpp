@@ -1,7 +1,6 @@
 #include <array>
 #include <atomic>
 #include <cstdio>
-#include <cstdlib>
 #include <mutex>
 #include <ostream>
 
@@ -10,6 +9,7 @@
 
 #include "base/enquote.hpp"
 #include "base/trace.hpp"
+#include "support/platform/process.hpp"
 
 namespace jtx {
 namespace {
@@ -58,8 +58,8 @@ std::uint64_t Counters::branches(EventKind kind) const noexcept {
 }
 
 bool detail::trace_wanted() noexcept {
-    const char* value = std::getenv("JTX_TRACE");
-    return value != nullptr && *value != '\0' && std::string_view(value) != "0";
+    const auto value = environment_variable("JTX_TRACE").value_or("");
+    return !value.empty() && value != "0";
 }
 
 void detail::trace(const Event& event) {

@@ -4,12 +4,10 @@
 #include <new>
 #include <random>
 
-#if __has_include(<pthread.h>)
-#include <pthread.h>
-#endif
-
 #include <jtx/pool.hpp>
 #include <jtx/wait.hpp>
+
+#include "support/platform/fork.hpp"
 
 namespace jtx {
 namespace {
@@ -18,22 +16,22 @@ std::atomic<std::uint64_t> generation{0};
 std::atomic<std::uint64_t> origin{0};  // 0 until it is drawn
 std::atomic<std::uint64_t> sequence{0};
 
-bool watch_for_forks() noexcept {
-#if __has_include(<pthread.h>)
-    return pthread_atfork(nullptr, nullptr, [] {
-               ++generation;
-               origin = 0;
-           }) == 0;
-#else
-    return false;
-#endif
-}
-
 }  // namespace
 
 std::uint64_t process_generation() noexcept {
-    [[maybe_unused]] static const bool watching = watch_for_forks();
+    // It is never destroyed, since the destructor of a global may still fork.
+    // NOLINTNEXTLINE(bugprone-unhandled-exception-at-new): nothing could go on without it
+    [[maybe_unused]] static const auto* const watch = new detail::InChildOfFork([] {
+        ++generation;
+        origin = 0;
+    });
     return generation.load(std::memory_order_relaxed);
+}
+
+std::uint64_t detail::thread_number() noexcept {
+    static std::atomic<std::uint64_t> threads{0};
+    thread_local const auto number = ++threads;
+    return number;
 }
 
 std::uint64_t detail::random_number() {
@@ -52,7 +50,7 @@ TransactionId detail::next_transaction_id() noexcept {
 }
 
 void detail::keep_forever(const void* inherited) noexcept {
-    // A list that stays reachable, so that leak checkers stay quiet.
+    // The objects go on a list that stays reachable, so that leak checkers do not report them.
     struct Kept {
         const void* object;
         Kept* next;

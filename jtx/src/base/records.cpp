@@ -1,5 +1,4 @@
 #include <algorithm>
-#include <charconv>
 #include <ostream>
 #include <utility>
 
@@ -7,34 +6,13 @@
 #include <jtx/records.hpp>
 
 #include "base/process.hpp"
+#include "support/text.hpp"
 
 namespace jtx {
 namespace {
 
 constexpr std::string_view format_version = "1";
-constexpr std::string_view hex_digits = "0123456789abcdef";
 constexpr std::size_t hex_width = 16;
-
-std::string to_hex(std::initializer_list<std::uint64_t> numbers) {
-    std::string text(hex_width * numbers.size(), '0');
-    auto end = text.begin();
-    for (auto number : numbers) {
-        end += hex_width;
-        for (auto digit = end; number != 0; number /= 16) {
-            *--digit = hex_digits[number % 16];
-        }
-    }
-    return text;
-}
-
-std::optional<std::uint64_t> from_hex(std::string_view text) noexcept {
-    std::uint64_t number = 0;
-    if (text.size() != hex_width || text.find_first_not_of(hex_digits) != std::string_view::npos) {
-        return std::nullopt;
-    }
-    std::from_chars(text.data(), text.data() + text.size(), number, 16);
-    return number;
-}
 
 std::vector<std::string_view> split(std::string_view text, char separator) {
     std::vector<std::string_view> parts;
@@ -103,8 +81,8 @@ std::optional<TransactionId> TransactionId::parse(std::string_view text) noexcep
     if (text.size() != 2 * hex_width) {
         return std::nullopt;
     }
-    const auto origin = from_hex(text.substr(0, hex_width));
-    const auto sequence = from_hex(text.substr(hex_width));
+    const auto origin = detail::from_hex(text.substr(0, hex_width), hex_width);
+    const auto sequence = detail::from_hex(text.substr(hex_width), hex_width);
     if (!origin || !sequence) {
         return std::nullopt;
     }
@@ -112,7 +90,11 @@ std::optional<TransactionId> TransactionId::parse(std::string_view text) noexcep
 }
 
 std::string to_string(const TransactionId& id) {
-    return to_hex({id.origin, id.sequence});
+    std::string text;
+    text.reserve(2 * hex_width);
+    detail::append_hex(text, id.origin, hex_width);
+    detail::append_hex(text, id.sequence, hex_width);
+    return text;
 }
 
 std::ostream& operator<<(std::ostream& out, const TransactionId& id) {
@@ -124,14 +106,14 @@ Identity Identity::random() {
 }
 
 std::optional<Identity> Identity::parse(std::string_view text) noexcept {
-    if (const auto value = from_hex(text)) {
+    if (const auto value = detail::from_hex(text, hex_width)) {
         return Identity{*value};
     }
     return std::nullopt;
 }
 
 std::string to_string(const Identity& identity) {
-    return to_hex({identity.value});
+    return detail::to_hex(identity.value, hex_width);
 }
 
 Decision Decision::parse(std::string_view text) {
@@ -158,8 +140,7 @@ std::string to_string(const PreparedBranch& branch) {
 
 bool detail::is_node_name(std::string_view text) noexcept {
     return text.size() <= 28 && std::ranges::all_of(text, [](char c) {
-               return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || (c >= '0' && c <= '9') ||
-                      c == '.' || c == '_' || c == '-';
+               return is_letter_or_digit(c) || c == '.' || c == '_' || c == '-';
            });
 }
 

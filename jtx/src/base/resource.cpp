@@ -67,4 +67,8 @@ void Resource::forget(std::span<const TransactionId> /*transactions*/, Deadline 
     throw_missing("Resource::forget");
 }
 
+Identity Resource::renew_identity(Deadline /*deadline*/) {
+    throw UsageError("this kind of resource has no identity that can be renewed");
+}
+
 }  // namespace jtx

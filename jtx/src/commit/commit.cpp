@@ -3,8 +3,9 @@
 #include <algorithm>
 
 #include "commit/plan.hpp"
-#include "recovery/deciders.hpp"
 #include "recovery/auto_recovery.hpp"
+#include "recovery/settle.hpp"
+#include "state/in_progress.hpp"
 
 namespace jtx::detail {
 namespace {
@@ -19,20 +20,19 @@ bool ended_as(const Enlistment& enlistment, BranchState state) noexcept {
 }
 
 void warn_pending(Enlistment& enlistment, const std::exception_ptr& cause) noexcept {
-    enlistment.unit.warn(Error("it is committed, but pending here until recovery applies it: " +
-                                   enlistment.end->detail,
-                               cause),
-                         enlistment.slot.name);
+    enlistment.transaction.warn(
+        Error("it is pending here until recovery applies it: " + enlistment.end->detail, cause),
+        enlistment.entry.name);
 }
 
 // Commits in one step. Returns what went wrong, and leaves `end` empty if nothing committed.
 std::exception_ptr commit_directly(Enlistment& enlistment) noexcept {
-    const auto started = enlistment.unit.engine().stopwatch();
+    const auto started = enlistment.transaction.manager().stopwatch();
     std::exception_ptr failure;
     const auto end_as = [&](BranchState state) {
         enlistment.end = {state, message_of(std::current_exception())};
-        schedule_recovery(enlistment.unit.engine(), enlistment.slot);
-        return resource_failure(enlistment.place());
+        enlistment.transaction.manager().schedule_recovery(enlistment.entry);
+        return resource_failure(enlistment.location());
     };
     try {
         enlistment.branch->commit();
@@ -44,34 +44,36 @@ std::exception_ptr commit_directly(Enlistment& enlistment) noexcept {
     } catch (const OutcomeUnknown&) {
         failure = end_as(BranchState::unknown);
     } catch (...) {
-        return resource_failure(enlistment.place());
+        return resource_failure(enlistment.location());
     }
-    enlistment.unit.emit(EventKind::commit, started, enlistment.slot.name,
-                         to_string(enlistment.end->state));
+    enlistment.transaction.emit(EventKind::commit, started, enlistment.entry.name,
+                                to_string(enlistment.end->state));
     return failure;
 }
 
-// Prepared branches go before their decider: none is then seen without its claim.
-void roll_back_rest(Unit& unit) noexcept {
-    unit.deadline_lifted = true;
+// Rolls back the decider last. While its transaction is open, recovery waits and leaves the
+// prepared branches alone.
+void roll_back_rest(TransactionState& transaction) noexcept {
+    transaction.deadline_lifted = true;
     for (const bool deciding : {false, true}) {
-        std::for_each(unit.enlistments.rbegin(), unit.enlistments.rend(), [&](const auto& one) {
-            if ((one->part == Part::decides) == deciding) {
-                one->roll_back();
-            }
-        });
+        std::for_each(transaction.enlistments.rbegin(), transaction.enlistments.rend(),
+                      [&](const auto& one) {
+                          if ((one->part == Part::decides) == deciding) {
+                              one->roll_back();
+                          }
+                      });
     }
 }
 
-Outcome release_branches(Unit& unit, Status status) noexcept {
-    std::for_each(unit.enlistments.rbegin(), unit.enlistments.rend(),
-                  [](const auto& enlistment) { enlistment->branch.reset(); });
-    unit.set_status(status);
-    Outcome outcome{unit.status()};
-    for (const auto& one : unit.enlistments) {
-        if (unit.transactional && !one->borrowed && one->end) {
+Outcome release_branches(TransactionState& transaction, Status status) noexcept {
+    std::for_each(transaction.enlistments.rbegin(), transaction.enlistments.rend(),
+                  [](const auto& enlistment) { enlistment->release(); });
+    transaction.set_status(status);
+    Outcome outcome{transaction.status()};
+    for (const auto& one : transaction.enlistments) {
+        if (transaction.transactional && !one->borrowed && one->end) {
             const bool shares_fate = one->part == Part::reads && status == Status::committed;
-            outcome.resources.push_back({one->slot.name,
+            outcome.resources.push_back({one->entry.name,
                                          shares_fate ? BranchState::committed : one->end->state,
                                          one->end->detail});
         }
@@ -81,20 +83,23 @@ Outcome release_branches(Unit& unit, Status status) noexcept {
 
 class Commit {
 public:
-    explicit Commit(Unit& unit) noexcept : unit_(unit) {}
+    explicit Commit(TransactionState& transaction) noexcept : transaction_(transaction) {}
 
     Ending run() noexcept {
         try {
-            unit_.advance(Status::preparing);
-            plan_ = plan_commit(unit_);
+            transaction_.advance(Status::preparing);
+            plan_ = plan_commit(transaction_);
+            if (plan_.writers > 1) {
+                in_progress_.emplace(transaction_.id, InProgress::Work::committing);
+            }
             take_obsolete_decisions();
             check();
             claim();
             prepare();
-            unit_.check(*frame_of(unit_));
-            unit_.advance(Status::committing);
+            transaction_.check(*request_in(transaction_));
+            transaction_.advance(Status::committing);
         } catch (...) {
-            fail(resource_failure(unit_.place(concerned_)), concerned_);
+            fail(resource_failure(transaction_.location(concerned_)), concerned_);
             return conclude();
         }
         // ---- The point of no return is the first commit that succeeds. With a decider and no
@@ -108,9 +113,9 @@ public:
 private:
     template <class Step>
     void for_each(Part part, const Step& step) {
-        for (const auto& enlistment : unit_.enlistments) {
+        for (const auto& enlistment : transaction_.enlistments) {
             if (enlistment->part == part) {
-                concerned_ = enlistment->slot.name;
+                concerned_ = enlistment->entry.name;
                 step(*enlistment);
             }
         }
@@ -126,19 +131,21 @@ private:
 
     void take_obsolete_decisions() {
         if (plan_.decider != nullptr) {
-            obsolete_ = take_forgettable(unit_.engine(), plan_.decider->slot, unit_.deadline);
+            obsolete_ = take_forgettable(transaction_.manager(), plan_.decider->entry,
+                                         transaction_.deadline);
         }
     }
 
     void check() {
-        if (plan_.writers == 0 && unit_.isolation < Isolation::repeatable_read) {
+        if (plan_.writers == 0 && transaction_.isolation < Isolation::repeatable_read) {
             return;
         }
         // A decider commits after all others that cannot prepare.
-        const auto plain = std::ranges::find(unit_.enlistments, Part::commits, &Enlistment::part);
-        const auto* first = plain != unit_.enlistments.end() ? plain->get() : plan_.decider;
-        for (const auto& one : unit_.enlistments) {
-            concerned_ = one->slot.name;
+        const auto plain =
+            std::ranges::find(transaction_.enlistments, Part::commits, &Enlistment::part);
+        const auto* first = plain != transaction_.enlistments.end() ? plain->get() : plan_.decider;
+        for (const auto& one : transaction_.enlistments) {
+            concerned_ = one->entry.name;
             one->branch->check(one->part == Part::reads      ? NextStep::release
                                : one->part == Part::prepares ? NextStep::prepare
                                : one.get() == first          ? NextStep::commit_first
@@ -149,15 +156,15 @@ private:
 
     void claim() {
         for_each(Part::decides, [&](Enlistment& decider) {
-            const auto started = unit_.engine().stopwatch();
-            Decision decision{unit_.id};
-            for (const auto& other : unit_.enlistments) {
+            const auto started = transaction_.manager().stopwatch();
+            Decision decision{transaction_.id};
+            for (const auto& other : transaction_.enlistments) {
                 if (other->part == Part::prepares) {
                     decision.branches.push_back(other->identity);
                 }
             }
             decider.branch->claim(decision, obsolete_);
-            unit_.emit(EventKind::claim, started, decider.slot.name);
+            transaction_.emit(EventKind::claim, started, decider.entry.name);
         });
     }
 
@@ -165,21 +172,21 @@ private:
         if (plan_.writers < 2) {
             return;
         }
-        PreparedBranch label{unit_.id, {}, unit_.engine().options().node};
+        PreparedBranch label{transaction_.id, {}, transaction_.manager().options().node};
         if (plan_.decider != nullptr) {
             label.deciders = {plan_.decider->identity};
         }
         for_each(Part::prepares, [&](Enlistment& enlistment) {
-            const auto started = unit_.engine().stopwatch();
+            const auto started = transaction_.manager().stopwatch();
             enlistment.prepared = enlistment.branch->prepare(label) == Vote::prepared;
             if (!enlistment.prepared) {
                 enlistment.part = Part::reads;
                 enlistment.end = {BranchState::rolled_back};
             }
-            unit_.emit(EventKind::prepare, started, enlistment.slot.name,
-                       enlistment.prepared ? "prepared" : "read_only");
+            transaction_.emit(EventKind::prepare, started, enlistment.entry.name,
+                              enlistment.prepared ? "prepared" : "read_only");
         });
-        unit_.advance(Status::prepared);
+        transaction_.advance(Status::prepared);
     }
 
     bool commit_one(Enlistment& enlistment) noexcept {
@@ -187,41 +194,53 @@ private:
         if (failure && !enlistment.end) {
             enlistment.roll_back();
             enlistment.end = {
-                unit_.deadline_lifted ? BranchState::failed : BranchState::rolled_back,
+                transaction_.deadline_lifted ? BranchState::failed : BranchState::rolled_back,
                 message_of(failure)};
         }
-        unit_.deadline_lifted = true;
+        transaction_.deadline_lifted = true;
         if (failure) {
-            fail(failure, enlistment.slot.name);
+            fail(failure, enlistment.entry.name);
+        } else {
+            release(enlistment);
         }
         return !failure;
     }
 
+    // A later resource may be slow or silent, and must not keep this one locked meanwhile.
+    void release(Enlistment& enlistment) noexcept {
+        enlistment.release();
+        if (in_progress_) {
+            in_progress_->wake_waiters();
+        }
+    }
+
     bool commit_those_that_cannot_decide() noexcept {
-        return std::ranges::all_of(unit_.enlistments, [&](const auto& enlistment) {
+        return std::ranges::all_of(transaction_.enlistments, [&](const auto& enlistment) {
             return enlistment->part != Part::commits || commit_one(*enlistment);
         });
     }
 
     bool decide() noexcept {
-        const bool others_committed = unit_.deadline_lifted;
+        const bool others_committed = transaction_.deadline_lifted;
         if (plan_.decider == nullptr || commit_one(*plan_.decider)) {
-            unit_.deadline_lifted = true;
+            transaction_.deadline_lifted = true;
             return true;
         }
-        return ended_as(*plan_.decider, BranchState::unknown) && ask_decider(others_committed);
+        return ended_as(*plan_.decider, BranchState::unknown) && learn_outcome(others_committed);
     }
 
-    // Only the record can tell now. Returns whether there are branches left to finish.
-    bool ask_decider(bool others_committed) noexcept {
+    // The decider's commit gave no clear answer, so only its record can tell what happened. Returns
+    // whether there are branches left to finish.
+    bool learn_outcome(bool others_committed) noexcept {
         auto& decider = *plan_.decider;
         give_up_locks();
         try {
             const bool recorded =
-                decider.slot.resource->ask(unit_.id, decider.identity, after(asking_limit))
+                decider.entry.resource->ask(transaction_.id, decider.identity, after(asking_limit))
                     .has_value();
             if (recorded || was_finished_by_others()) {
-                repair(unit_.engine(), decider.slot, after(asking_limit));
+                RecoveryTimeouts timeouts(asking_limit, asking_limit);
+                repair(transaction_.manager(), decider.entry, timeouts);
                 decider.end = {BranchState::committed};
                 failure_ = nullptr;
                 return recorded;
@@ -229,33 +248,35 @@ private:
             decider.end->state = others_committed ? BranchState::failed : BranchState::rolled_back;
             failure_ = std::make_exception_ptr(
                 located(ResourceError("the commit failed: " + decider.end->detail, 0, failure_),
-                        decider.place()));
+                        decider.location()));
         } catch (...) {
             for_each(Part::prepares, [&](Enlistment& enlistment) {
                 enlistment.end = {BranchState::unknown, "left to recovery"};
-                schedule_recovery(unit_.engine(), enlistment.slot);
+                transaction_.manager().schedule_recovery(enlistment.entry);
             });
         }
         return false;
     }
 
-    // Asking waits for the claim, and the decider's next holder may wait for the other locks.
+    // Asking waits for the decider's lock. Whoever gets that lock next may in turn wait for this
+    // transaction's other locks, so those are given up too.
     void give_up_locks() noexcept {
-        plan_.decider->branch.reset();
-        for (const auto& other : unit_.enlistments) {
+        plan_.decider->release();
+        for (const auto& other : transaction_.enlistments) {
             if (other->branch && other->branch->blocks_asking()) {
                 if (!other->prepared) {
                     other->roll_back();
                 }
-                other->branch.reset();
+                other->release();
             }
         }
     }
 
-    // A record is also missing once recovery has finished all its branches and swept it. Rolling
-    // back tells which it is: a branch is still there, or knows how it ended. Throws if none does.
+    // A record is also missing if recovery has committed all the branches and deleted it. Trying to
+    // roll a branch back tells the two cases apart: the branch is still there, or its resource
+    // knows how it ended. Throws if no resource knows.
     bool was_finished_by_others() {
-        for (const auto& one : unit_.enlistments) {
+        for (const auto& one : transaction_.enlistments) {
             if (one->part != Part::prepares) {
                 continue;
             }
@@ -280,46 +301,47 @@ private:
         for_each(Part::prepares, [&](Enlistment& enlistment) {
             if (waiting) {
                 enlistment.end = {BranchState::pending, "it waits for a resource before it"};
-                schedule_recovery(unit_.engine(), enlistment.slot);
+                transaction_.manager().schedule_recovery(enlistment.entry);
                 warn_pending(enlistment, nullptr);
             } else {
                 finish_one(enlistment);
+                release(enlistment);
                 waiting = ended_as(enlistment, BranchState::pending);
             }
         });
         if (plan_.decider != nullptr && !waiting) {
-            Finished finished{unit_.id, {}};
+            Finished finished{transaction_.id, {}};
             for_each(Part::prepares,
-                     [&](Enlistment& one) { finished.holders.push_back(&one.slot); });
-            note_finished(plan_.decider->slot, std::move(finished));
+                     [&](Enlistment& one) { finished.holders.push_back(&one.entry); });
+            note_finished(transaction_.manager(), plan_.decider->entry, std::move(finished));
             obsolete_.clear();
         }
     }
 
     void finish_one(Enlistment& enlistment) noexcept {
-        const auto started = unit_.engine().stopwatch();
+        const auto started = transaction_.manager().stopwatch();
         try {
             enlistment.end = enlistment.finish(Verdict::commit);
             if (!ended_as(enlistment, BranchState::committed)) {
-                fail(nullptr, enlistment.slot.name);
+                fail(nullptr, enlistment.entry.name);
             }
         } catch (...) {
-            const auto cause = resource_failure(enlistment.place());
-            schedule_recovery(unit_.engine(), enlistment.slot);
+            const auto cause = resource_failure(enlistment.location());
+            transaction_.manager().schedule_recovery(enlistment.entry);
             if (plan_.decider != nullptr) {
                 enlistment.end = {BranchState::pending, message_of(cause)};
                 warn_pending(enlistment, cause);
             } else {
                 enlistment.end = {BranchState::unknown, message_of(cause)};
-                fail(cause, enlistment.slot.name);
+                fail(cause, enlistment.entry.name);
             }
         }
-        unit_.emit(EventKind::commit, started, enlistment.slot.name,
-                   to_string(enlistment.end->state));
+        transaction_.emit(EventKind::commit, started, enlistment.entry.name,
+                          to_string(enlistment.end->state));
     }
 
     [[nodiscard]] bool some_writer(BranchState state) const noexcept {
-        return std::ranges::any_of(unit_.enlistments, [&](const auto& enlistment) {
+        return std::ranges::any_of(transaction_.enlistments, [&](const auto& enlistment) {
             return enlistment->part != Part::reads && ended_as(*enlistment, state);
         });
     }
@@ -327,38 +349,39 @@ private:
     Ending conclude() noexcept {
         if (failure_ && !some_writer(BranchState::committed) &&
             !some_writer(BranchState::unknown)) {
-            unit_.set_status(Status::rolling_back);
+            transaction_.set_status(Status::rolling_back);
         }
-        roll_back_rest(unit_);
+        roll_back_rest(transaction_);
         if (!obsolete_.empty()) {
-            put_back_forgettable(plan_.decider->slot, obsolete_);
+            put_back_forgettable(plan_.decider->entry, obsolete_);
         }
         const bool unknown = some_writer(BranchState::unknown);
         const bool kept = some_writer(BranchState::committed) || some_writer(BranchState::pending);
         const bool lost = some_writer(BranchState::rolled_back);
         if (!unknown && !some_writer(BranchState::failed) && !(kept && lost)) {
             if (!lost && !failure_) {
-                return {release_branches(unit_, Status::committed)};
+                return {release_branches(transaction_, Status::committed)};
             }
             if (!failure_) {
                 failure_ = std::make_exception_ptr(
                     located(ResourceError("its prepared branches were rolled back from outside"),
-                            unit_.place(culprit_)));
+                            transaction_.location(culprit_)));
             }
-            return {release_branches(unit_, Status::rolled_back), failure_};
+            return {release_branches(transaction_, Status::rolled_back), failure_};
         }
-        auto outcome = release_branches(unit_, Status::unknown);
+        auto outcome = release_branches(transaction_, Status::unknown);
         const auto message = "the commit ended as " + to_string(outcome);
-        const auto place = unit_.place(culprit_);
+        const auto location = transaction_.location(culprit_);
         auto failure = unknown ? std::make_exception_ptr(
-                                     located(OutcomeUnknown(message, outcome, failure_), place))
+                                     located(OutcomeUnknown(message, outcome, failure_), location))
                                : std::make_exception_ptr(
-                                     located(PartialCommit(message, outcome, failure_), place));
+                                     located(PartialCommit(message, outcome, failure_), location));
         return {std::move(outcome), std::move(failure)};
     }
 
-    Unit& unit_;
+    TransactionState& transaction_;
     Plan plan_;
+    std::optional<InProgress> in_progress_;
     std::vector<TransactionId> obsolete_;
     std::string_view concerned_;  // the resource being called
     std::exception_ptr failure_;  // the first
@@ -367,17 +390,17 @@ private:
 
 }  // namespace
 
-Ending commit_branches(Unit& unit) noexcept {
-    if (unit.enlistments.empty() && unit.try_advance(Status::committed)) {
+Ending commit_branches(TransactionState& transaction) noexcept {
+    if (transaction.enlistments.empty() && transaction.try_advance(Status::committed)) {
         return {{Status::committed}};
     }
-    return Commit(unit).run();
+    return Commit(transaction).run();
 }
 
-Outcome roll_back_branches(Unit& unit) noexcept {
-    unit.set_status(Status::rolling_back);
-    roll_back_rest(unit);
-    return release_branches(unit, Status::rolled_back);
+Outcome roll_back_branches(TransactionState& transaction) noexcept {
+    transaction.set_status(Status::rolling_back);
+    roll_back_rest(transaction);
+    return release_branches(transaction, Status::rolled_back);
 }
 
 void commit_alone(Enlistment& enlistment) {
@@ -389,9 +412,9 @@ void commit_alone(Enlistment& enlistment) {
         enlistment.part = Part::commits;
         enlistment.branch->check(NextStep::commit_first);
     } catch (...) {
-        std::rethrow_exception(resource_failure(enlistment.place()));
+        std::rethrow_exception(resource_failure(enlistment.location()));
     }
-    enlistment.unit.check(*frame_of(enlistment.unit), enlistment.slot.name);
+    enlistment.transaction.check(*request_in(enlistment.transaction), enlistment.entry.name);
     if (const auto failure = commit_directly(enlistment)) {
         std::rethrow_exception(failure);
     }

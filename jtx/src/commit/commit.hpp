@@ -2,19 +2,19 @@
 
 #include "state/transaction_state.hpp"
 
-// Ending a unit's branches. Call these in the unit's turn.
+// These functions end a transaction's branches. The caller holds its `work_mutex`.
 
 namespace jtx::detail {
 
-/// How a unit ended, and what its `commit` is to throw.
+/// How a transaction ended, and what its `commit` is to throw.
 struct Ending {
     Outcome outcome;
     std::exception_ptr failure{};
 };
 
-/// These two end and destroy all branches, and leave the unit's final status.
-Ending commit_branches(Unit& unit) noexcept;
-Outcome roll_back_branches(Unit& unit) noexcept;
+/// These two end and destroy all branches, and set the transaction's final status.
+Ending commit_branches(TransactionState& transaction) noexcept;
+Outcome roll_back_branches(TransactionState& transaction) noexcept;
 
 /// Commits a branch that served one operation outside a transaction.
 void commit_alone(Enlistment& enlistment);

@@ -13,13 +13,13 @@ auto attributed(const Enlistment& enlistment, const Step& step) {
     try {
         return step();
     } catch (...) {
-        std::rethrow_exception(resource_failure(enlistment.place()));
+        std::rethrow_exception(resource_failure(enlistment.location()));
     }
 }
 
-std::vector<Enlistment*> playing(const Unit& unit, Part part) {
+std::vector<Enlistment*> playing(const TransactionState& transaction, Part part) {
     std::vector<Enlistment*> found;
-    for (const auto& enlistment : unit.enlistments) {
+    for (const auto& enlistment : transaction.enlistments) {
         if (enlistment->part == part) {
             found.push_back(enlistment.get());
         }
@@ -28,50 +28,51 @@ std::vector<Enlistment*> playing(const Unit& unit, Part part) {
 }
 
 bool keeps_decisions(const Enlistment* enlistment) {
-    return enlistment->slot.traits.keeps_decisions;
+    return enlistment->entry.traits.keeps_decisions;
 }
 
 void identify(Enlistment& enlistment) {
     enlistment.identity =
-        attributed(enlistment, [&] { return enlistment.slot.identify(enlistment.deadline()); });
+        attributed(enlistment, [&] { return enlistment.entry.identify(enlistment.deadline()); });
 }
 
-// Resources of one kind take their locks by identity, so that all programs agree on the order.
-void sort_into_commit_order(Unit& unit) {
-    for (const auto& one : unit.enlistments) {
-        const auto& traits = one->slot.traits;
+// Resources of one kind are ordered by identity, so that all programs lock them in the same order.
+void sort_into_commit_order(TransactionState& transaction) {
+    for (const auto& one : transaction.enlistments) {
+        const auto& traits = one->entry.traits;
         const auto has_peer = [&](const auto& other) {
-            return other != one && other->slot.traits.prepares &&
-                   other->slot.traits.stage == traits.stage;
+            return other != one && other->entry.traits.prepares &&
+                   other->entry.traits.stage == traits.stage;
         };
         if (traits.prepares && traits.keeps_decisions && one->identity == Identity{} &&
-            std::ranges::any_of(unit.enlistments, has_peer)) {
-            auto& slot = one->slot;
-            if (slot.last_identity.load() == Identity{}) {
-                slot.last_identity = attributed(*one, [&] {
-                    return slot.resource->stored_identity(one->deadline()).value_or(Identity{});
+            std::ranges::any_of(transaction.enlistments, has_peer)) {
+            auto& entry = one->entry;
+            if (entry.last_identity.load() == Identity{}) {
+                entry.last_identity = attributed(*one, [&] {
+                    return entry.resource->stored_identity(one->deadline()).value_or(Identity{});
                 });
             }
-            one->identity = slot.last_identity;
+            one->identity = entry.last_identity;
         }
     }
-    std::ranges::sort(unit.enlistments, {}, [](const auto& enlistment) {
-        const auto& slot = enlistment->slot;
-        return std::tuple(slot.traits.stage, slot.traits.prepares,
-                          slot.traits.prepares ? enlistment->identity : Identity{}, slot.position);
+    std::ranges::sort(transaction.enlistments, {}, [](const auto& enlistment) {
+        const auto& entry = enlistment->entry;
+        return std::tuple(entry.traits.stage, entry.traits.prepares,
+                          entry.traits.prepares ? enlistment->identity : Identity{},
+                          entry.position);
     });
 }
 
-Enlistment* borrow_decider(Unit& unit) {
-    for (auto* reader : playing(unit, Part::reads)) {
-        if (reader->slot.can_decide(unit.deadline)) {
+Enlistment* borrow_decider(TransactionState& transaction) {
+    for (auto* reader : playing(transaction, Part::reads)) {
+        if (reader->entry.can_decide(transaction.deadline)) {
             return reader;
         }
     }
-    for (auto* slot : unit.engine().slots()) {
-        if (slot->can_decide(unit.deadline)) {
-            auto& borrowed =
-                *unit.enlistments.emplace_back(std::make_unique<Enlistment>(unit, *slot, unit.id));
+    for (auto* entry : transaction.manager().resources()) {
+        if (entry->can_decide(transaction.deadline)) {
+            auto& borrowed = *transaction.enlistments.emplace_back(
+                std::make_unique<Enlistment>(transaction, *entry, transaction.id));
             borrowed.borrowed = true;
             borrowed.begin();
             return &borrowed;
@@ -80,10 +81,11 @@ Enlistment* borrow_decider(Unit& unit) {
     return nullptr;
 }
 
-// The last keeper that cannot prepare, else the first that can, else one that did not write.
-Enlistment* choose_decider(Unit& unit) {
-    const auto direct = playing(unit, Part::commits);
-    const auto preparing = playing(unit, Part::prepares);
+// The decider is the last writer that keeps decisions and cannot prepare. Failing that, it is the
+// first writer that keeps decisions, and failing that, a resource that did not write.
+Enlistment* choose_decider(TransactionState& transaction) {
+    const auto direct = playing(transaction, Part::commits);
+    const auto preparing = playing(transaction, Part::prepares);
     if (const auto keeper = std::find_if(direct.rbegin(), direct.rend(), keeps_decisions);
         keeper != direct.rend()) {
         return *keeper;
@@ -92,68 +94,71 @@ Enlistment* choose_decider(Unit& unit) {
         keeper != preparing.end()) {
         return *keeper;
     }
-    return direct.empty() ? borrow_decider(unit) : nullptr;
+    return direct.empty() ? borrow_decider(transaction) : nullptr;
 }
 
 std::string names_of(const std::vector<Enlistment*>& enlistments) {
     std::string names;
     for (const auto* enlistment : enlistments) {
-        names += (names.empty() ? "" : ", ") + quote(enlistment->slot.name);
+        names += (names.empty() ? "" : ", ") + quote(enlistment->entry.name);
     }
     return names;
 }
 
 struct Obstacle {
-    Slot* slot;
+    ResourceEntry* entry;
     std::string text;
 };
 
-// An obstacle, unlike a kind of resource that never prepares, is news to the user.
-void allow_non_atomic(Unit& unit, const std::vector<Enlistment*>& direct,
+// Refuses a commit that is not atomic, if the manager says so. Otherwise it warns once of an
+// obstacle, such as a server setting, which the user may not know of.
+void allow_non_atomic(TransactionState& transaction, const std::vector<Enlistment*>& direct,
                       const std::optional<Obstacle>& obstacle) {
     auto why = direct.empty() ? std::string("no registered resource can keep the decision")
                               : names_of(direct) + " cannot prepare";
     why += direct.size() == 1 ? " or keep the decision" : "";
-    why += obstacle ? " (" + quote(obstacle->slot->name) + ": " + obstacle->text + ")" : "";
-    if (unit.engine().options().atomicity == Atomicity::required) {
-        unit.fail(UsageError("atomicity is required, but " + why));
+    why += obstacle ? " (" + quote(obstacle->entry->name) + ": " + obstacle->text + ")" : "";
+    if (transaction.manager().options().atomicity == Atomicity::required) {
+        transaction.fail(UsageError("atomicity is required, but " + why));
     }
-    if (obstacle && !obstacle->slot->obstacle_reported.exchange(true)) {
-        unit.warn(Error("the commit is not atomic, since " + why), obstacle->slot->name);
+    if (obstacle && !obstacle->entry->obstacle_reported.exchange(true)) {
+        transaction.warn(Error("the commit is not atomic, since " + why), obstacle->entry->name);
     }
 }
 
-void refuse_twins(const Unit& unit) {
-    for (const auto& one : unit.enlistments) {
-        for (const auto& other : unit.enlistments) {
+void refuse_twins(const TransactionState& transaction) {
+    for (const auto& one : transaction.enlistments) {
+        for (const auto& other : transaction.enlistments) {
             if (one->part != Part::reads && other->part == Part::prepares && one != other &&
                 one->identity == other->identity) {
-                unit.fail(UsageError(quote(one->slot.name) + " and " + quote(other->slot.name) +
-                                     " are the same resource; write through one of the two names"));
+                transaction.fail(
+                    UsageError(quote(one->entry.name) + " and " + quote(other->entry.name) +
+                               " are the same resource; write through one of the two names"));
             }
         }
     }
 }
 
-Enlistment* plan_several_writers(Unit& unit) {
+Enlistment* plan_several_writers(TransactionState& transaction) {
     std::optional<Obstacle> obstacle;
-    for (auto* writer : playing(unit, Part::commits)) {
-        if (!writer->slot.traits.prepares) {
+    for (auto* writer : playing(transaction, Part::commits)) {
+        if (!writer->entry.traits.prepares) {
             continue;
         }
         if (auto text = attributed(*writer, [&] { return writer->branch->prepare_obstacle(); })) {
-            obstacle = {&writer->slot, std::move(*text)};
+            obstacle = {&writer->entry, std::move(*text)};
         } else {
             writer->part = Part::prepares;
             identify(*writer);
         }
     }
-    sort_into_commit_order(unit);
+    sort_into_commit_order(transaction);
 
-    const auto direct = playing(unit, Part::commits);
-    auto* decider = playing(unit, Part::prepares).empty() ? nullptr : choose_decider(unit);
+    const auto direct = playing(transaction, Part::commits);
+    auto* decider =
+        playing(transaction, Part::prepares).empty() ? nullptr : choose_decider(transaction);
     if (decider == nullptr || direct.size() > 1 || (direct.size() == 1 && direct[0] != decider)) {
-        allow_non_atomic(unit, direct, obstacle);
+        allow_non_atomic(transaction, direct, obstacle);
     }
     if (decider != nullptr) {
         decider->part = Part::decides;
@@ -164,19 +169,19 @@ Enlistment* plan_several_writers(Unit& unit) {
 
 }  // namespace
 
-Plan plan_commit(Unit& unit) {
+Plan plan_commit(TransactionState& transaction) {
     Plan plan;
-    for (const auto& enlistment : unit.enlistments) {
+    for (const auto& enlistment : transaction.enlistments) {
         if (attributed(*enlistment, [&] { return enlistment->branch->wrote(); })) {
             enlistment->part = Part::commits;
             ++plan.writers;
         }
     }
-    if (plan.writers > 1 && unit.engine().options().atomicity != Atomicity::none) {
-        plan.decider = plan_several_writers(unit);
-        refuse_twins(unit);
+    if (plan.writers > 1 && transaction.manager().options().atomicity != Atomicity::none) {
+        plan.decider = plan_several_writers(transaction);
+        refuse_twins(transaction);
     }
-    sort_into_commit_order(unit);
+    sort_into_commit_order(transaction);
     return plan;
 }
 

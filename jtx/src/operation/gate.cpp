@@ -1,46 +1,88 @@
 #include <algorithm>
 #include <condition_variable>
-#include <deque>
-#include <thread>
 
 #include <jtx/pool.hpp>
 #include <jtx/resource.hpp>
 
-#include "support/clock.hpp"
+#include "base/process.hpp"
 #include "state/transaction_state.hpp"
 
 namespace jtx {
+
+using detail::Enlistment;
 
 struct Gate::State {
     struct Holder {
         std::uint64_t ticket;
         const Context* context;
-        std::thread::id thread;  // stands in for the context that recovery lacks
+        std::uint64_t thread;  // Recovery has no context, so its thread stands in.
     };
     struct Waiter {
+        State* gate;
         Holder holder;
+        Capacity capacity;
+        /// The branches that the waiting thread has in other resources.
+        std::vector<const Enlistment*> branches{};
         std::condition_variable woken{};
         bool admitted = false;
+    };
+    /// All gates share one mutex and one list of waiters, so that a cycle among them can be seen.
+    struct Shared {
+        std::mutex mutex;
+        std::vector<Waiter*> waiters;  // in the order of arrival
     };
 
     State(std::size_t places, std::string name) : capacity(places), what(std::move(name)) {}
 
-    [[nodiscard]] bool held_by_this_thread() const {
-        return std::ranges::all_of(holders, [](const Holder& holder) {
-            return holder.context != nullptr ? holder.context->on_this_thread()
-                                             : holder.thread == std::this_thread::get_id();
+    static Shared& shared() { return detail::one_per_process<Shared>(); }
+
+    // A holder cannot go on while its thread waits here, and nor can a detached one whose last
+    // thread does.
+    [[nodiscard]] bool would_wait_for_itself() const {
+        return std::ranges::all_of(holders, [&](const Holder& holder) {
+            if (holder.context == nullptr) {
+                return holder.thread == detail::thread_number();
+            }
+            const auto& transaction = Enlistment::of(*holder.context).transaction;
+            const auto is_its_thread = [&](const Waiter* waiter) {
+                return waiter->gate == this && waiter->holder.thread == transaction.last_thread();
+            };
+            return holder.context->on_this_thread() ||
+                   (transaction.detached && !detail::has_passed(transaction.deadline) &&
+                    std::ranges::any_of(shared().waiters, is_its_thread));
         });
     }
 
-    // Holders that are beginning one of these resources may be waiting for whoever has it.
-    [[nodiscard]] bool has_room_for_holder_of(const std::vector<const detail::Slot*>& slots) const {
-        const auto waiting = std::ranges::count_if(holders, [&](const Holder& holder) {
+    // A pool does not count a holder that is beginning a resource which the waiter has: each of the
+    // two would wait for the other.
+    [[nodiscard]] bool makes_room_for(const Waiter& waiter) const {
+        if (waiter.capacity == Capacity::strict || waiter.branches.empty()) {
+            return false;
+        }
+        const auto waits_for_waiter = [&](const Holder& holder) {
             const auto* wanted = holder.context != nullptr
-                                     ? detail::Enlistment::of(*holder.context).unit.beginning.load()
+                                     ? Enlistment::of(*holder.context).transaction.beginning.load()
                                      : nullptr;
-            return std::ranges::count(slots, wanted) > 0;
+            return std::ranges::any_of(waiter.branches,
+                                       [&](const auto* own) { return &own->entry == wanted; });
+        };
+        const auto uncounted = std::ranges::count_if(holders, waits_for_waiter);
+        return holders.size() < capacity + static_cast<std::size_t>(uncounted);
+    }
+
+    // Whether every holder waits, at one gate or through several, for a place that `newest` holds.
+    [[nodiscard]] bool waits_for(const Waiter& newest, std::size_t steps_left) const {
+        return std::ranges::all_of(holders, [&](const Holder& holder) {
+            const auto is_its_thread = [&](const Waiter* waiter) {
+                return std::ranges::count(waiter->branches, holder.context) > 0;
+            };
+            if (is_its_thread(&newest)) {
+                return true;
+            }
+            const auto found = std::ranges::find_if(shared().waiters, is_its_thread);
+            return found != shared().waiters.end() && (*found)->capacity == Capacity::strict &&
+                   steps_left > 0 && (*found)->gate->waits_for(newest, steps_left - 1);
         });
-        return holders.size() < capacity + static_cast<std::size_t>(waiting);
     }
 
     [[nodiscard]] std::string describe() const {
@@ -54,26 +96,33 @@ struct Gate::State {
         return holders.size() > most_named ? text + " and others" : text;
     }
 
-    // Returns once `holder` is in. Nothing signals what the holders begin, so that is polled.
-    void queue(std::unique_lock<std::mutex>& lock, const Holder& holder, Wait& wait,
-               const std::vector<const detail::Slot*>& held) {
-        Waiter waiter{holder};
+    // Returns once the waiter is among the holders.
+    void queue(std::unique_lock<std::mutex>& lock, Waiter& waiter, Wait& wait) {
+        auto& waiters = shared().waiters;
+        if (waiter.capacity == Capacity::strict && !waiter.branches.empty() &&
+            waits_for(waiter, waiters.size())) {
+            throw Conflict("it would wait for " + describe() +
+                           ", which waits for a lock that this thread holds");
+        }
+        // A pool that this thread has a place in may now have room for another waiter.
+        for (auto* other : waiters) {
+            if (other->gate->makes_room_for(*other)) {
+                other->woken.notify_one();
+            }
+        }
         waiters.push_back(&waiter);
         try {
-            while (!waiter.admitted) {
-                if (has_room_for_holder_of(held)) {
-                    holders.push_back(holder);
-                    std::erase(waiters, &waiter);
-                    return;
-                }
+            const auto may_enter = [&] { return waiter.admitted || makes_room_for(waiter); };
+            while (!may_enter()) {
                 const auto awaited = describe();
                 lock.unlock();
-                auto until = wait.check(awaited);
-                if (!held.empty()) {
-                    until = std::min(until, detail::after(std::chrono::milliseconds(1)));
-                }
+                const auto until = wait.check(awaited);
                 lock.lock();
-                waiter.woken.wait_until(lock, until, [&] { return waiter.admitted; });
+                waiter.woken.wait_until(lock, until, may_enter);
+            }
+            if (!waiter.admitted) {
+                holders.push_back(waiter.holder);
+                std::erase(waiters, &waiter);
             }
         } catch (...) {
             if (!lock) {
@@ -92,29 +141,27 @@ struct Gate::State {
         if (holder == holders.end()) {
             return;
         }
-        if (waiters.empty() || holders.size() > capacity) {
+        auto& waiters = shared().waiters;
+        const auto next = std::ranges::find(waiters, this, &Waiter::gate);
+        if (next == waiters.end() || holders.size() > capacity) {
             holders.erase(holder);
             return;
         }
-        auto* next = waiters.front();
-        waiters.pop_front();
-        *holder = next->holder;
-        next->admitted = true;
-        next->woken.notify_one();
+        *holder = (*next)->holder;
+        (*next)->admitted = true;
+        (*next)->woken.notify_one();
+        waiters.erase(next);
     }
 
     void forget_parent() noexcept {
         if (std::exchange(generation, process_generation()) != process_generation()) {
             holders.clear();
-            waiters.clear();
         }
     }
 
     const std::size_t capacity;
     const std::string what;
-    std::mutex mutex;
     std::vector<Holder> holders;
-    std::deque<Waiter*> waiters;
     std::uint64_t tickets = 0;
     std::uint64_t generation = process_generation();
 };
@@ -134,21 +181,31 @@ Gate::Permit Gate::enter(Wait& wait) {
 
 Gate::Permit Gate::enter(Wait& wait, Capacity capacity) {
     auto& state = *state_;
-    std::unique_lock lock(state.mutex);
+    std::unique_lock lock(State::shared().mutex);
     state.forget_parent();
-    const State::Holder holder{++state.tickets, wait.context(), std::this_thread::get_id()};
+    const State::Holder holder{++state.tickets, wait.context(), detail::thread_number()};
     if (state.holders.size() < state.capacity) {
         state.holders.push_back(holder);
-    } else if (state.held_by_this_thread()) {
+    } else if (state.would_wait_for_itself()) {
+        // A detached transaction may have been handed to a thread that has not used it yet.
+        const auto is_detached = [](const State::Holder& each) {
+            return each.context != nullptr && each.context->detached();
+        };
         throw SelfDeadlock("this thread would wait for " + state.describe() +
-                           ", which only this thread can end");
+                           (std::ranges::any_of(state.holders, is_detached)
+                                ? ", which was last used on a thread that would then be waiting"
+                                : ", which cannot end while this thread waits"));
     } else {
-        std::vector<const detail::Slot*> held;
-        if (capacity == Capacity::yields_to_deadlock && holder.context != nullptr) {
-            held = detail::slots_of_thread();
-            std::erase(held, &detail::Enlistment::of(*holder.context).slot);
+        State::Waiter waiter{&state, holder, capacity};
+        // Recovery never waits long, so it needs no help out of a cycle.
+        if (holder.context != nullptr) {
+            detail::for_each_branch_of_thread([&](const Enlistment& own) {
+                if (&own.entry != &Enlistment::of(*holder.context).entry) {
+                    waiter.branches.push_back(&own);
+                }
+            });
         }
-        state.queue(lock, holder, wait, held);
+        state.queue(lock, waiter, wait);
     }
     Permit permit;
     permit.state_ = &state;
@@ -157,8 +214,9 @@ Gate::Permit Gate::enter(Wait& wait, Capacity capacity) {
 }
 
 std::size_t Gate::waiting() const {
-    const std::lock_guard lock(state_->mutex);
-    return state_->waiters.size();
+    const std::lock_guard lock(State::shared().mutex);
+    return static_cast<std::size_t>(
+        std::ranges::count(State::shared().waiters, state_.get(), &State::Waiter::gate));
 }
 
 Gate::Permit& Gate::Permit::operator=(Permit&& other) noexcept {
@@ -172,7 +230,7 @@ Gate::Permit& Gate::Permit::operator=(Permit&& other) noexcept {
 
 void Gate::Permit::give_back() noexcept {
     auto& state = *std::exchange(state_, nullptr);
-    const std::lock_guard lock(state.mutex);
+    const std::lock_guard lock(State::shared().mutex);
     state.forget_parent();
     state.leave(ticket_);
 }

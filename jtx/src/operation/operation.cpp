@@ -1,11 +1,12 @@
 #include "operation/operation.hpp"
 
-#include "operation/await.hpp"
-#include "commit/commit.hpp"
 #include "base/process.hpp"
+#include "commit/commit.hpp"
+#include "recovery/auto_recovery.hpp"
+#include "recovery/settle.hpp"
+#include "request/detached.hpp"
 #include "request/requests.hpp"
 #include "request/savepoints.hpp"
-#include "recovery/auto_recovery.hpp"
 
 namespace jtx::detail {
 namespace {
@@ -13,26 +14,28 @@ namespace {
 // How long an operation outside a transaction is run again after a Conflict.
 constexpr std::chrono::seconds rerun_limit{5};
 
-const Frame& admit(Unit& unit, std::string_view resource) {
-    if (unit.ended()) {
-        unit.fail(UsageError("the transaction has ended"), resource);
+const OpenRequest& admit(TransactionState& transaction, std::string_view resource) {
+    if (transaction.ended()) {
+        transaction.fail(UsageError("the transaction has ended"), resource);
     }
-    const auto* frame = innermost(unit.engine());
-    if (frame == nullptr || frame->unit.get() != &unit) {
-        unit.fail(UsageError(frame_of(unit) != nullptr || unit.parked
-                                 ? "the transaction is suspended"
-                                 : "the transaction belongs to another thread; attach to it first"),
-                  resource);
+    const auto* request = innermost(transaction.manager());
+    if (request == nullptr || request->transaction.get() != &transaction) {
+        const std::string why =
+            request_in(transaction) != nullptr || transaction.suspended
+                ? "the transaction is suspended"
+                : "the transaction belongs to another thread; attach to it first";
+        transaction.fail(UsageError(transaction.suspended ? why : why + hint_at_detached),
+                         resource);
     }
-    if (unit.engine().closed()) {
-        unit.fail(UsageError("the manager is gone, so the transaction can only roll back"),
-                  resource);
+    if (transaction.manager().closed()) {
+        transaction.fail(UsageError("the manager is gone, so the transaction can only roll back"),
+                         resource);
     }
-    unit.check(*frame, resource);
-    if (unit.transactional && unit.status() != Status::active) {
-        unit.fail(UsageError("the transaction is ending"), resource);
+    transaction.check(*request, resource);
+    if (transaction.transactional && transaction.status() != Status::active) {
+        transaction.fail(UsageError("the transaction is ending"), resource);
     }
-    return *frame;
+    return *request;
 }
 
 // Counts a call for as long as it runs.
@@ -51,37 +54,38 @@ private:
     int step_;
 };
 
-// Runs `work` as the unit's business: it cannot end meanwhile, and a Timeout marks it.
+// Runs `work` as an operation: the transaction cannot end meanwhile, and a Timeout marks it
+// rollback-only.
 template <class Work>
-void as_operation(Unit& unit, const Slot& slot, const Work& work) {
-    const Running running(unit.operations);
+void as_operation(TransactionState& transaction, const ResourceEntry& entry, const Work& work) {
+    const Running running(transaction.operations);
     try {
         work();
     } catch (const Error& error) {
-        ErrorDetails::locate(error, unit.place(slot.name));
-        if (const auto* frame = frame_of(unit);
-            frame != nullptr && dynamic_cast<const Timeout*>(&error) != nullptr) {
-            unit.mark_timed_out(*frame, std::current_exception());
+        ErrorDetails::locate(error, transaction.location(entry.name));
+        if (const auto* request = request_in(transaction);
+            request != nullptr && dynamic_cast<const Timeout*>(&error) != nullptr) {
+            transaction.mark_timed_out(*request, std::current_exception());
         }
         throw;
     }
 }
 
-void begin_in_unit(Unit& unit, Slot& slot) {
-    auto& enlistment =
-        *unit.enlistments.emplace_back(std::make_unique<Enlistment>(unit, slot, unit.id));
+void begin_branch(TransactionState& transaction, ResourceEntry& entry) {
+    auto& enlistment = *transaction.enlistments.emplace_back(
+        std::make_unique<Enlistment>(transaction, entry, transaction.id));
     try {
-        if (unit.transactional || slot.traits.autocommits) {
+        if (transaction.transactional || entry.traits.autocommits) {
             enlistment.begin();
         }
-        for (std::size_t level = 0; level < unit.savepoints.size(); ++level) {
+        for (std::size_t level = 0; level < transaction.savepoints.size(); ++level) {
             enlistment.branch->set_savepoint();
         }
     } catch (...) {
-        const auto failure = resource_failure(enlistment.place());
+        const auto failure = resource_failure(enlistment.location());
         enlistment.roll_back();
-        enlistment.branch.reset();
-        unit.enlistments.pop_back();
+        enlistment.release();
+        transaction.enlistments.pop_back();
         std::rethrow_exception(failure);
     }
 }
@@ -90,7 +94,7 @@ void begin_in_unit(Unit& unit, Slot& slot) {
 void run_in_own_branch(Enlistment& outer, const Operation& operation) {
     Wait wait(outer, rerun_limit);
     while (true) {
-        Enlistment own(outer.unit, outer.slot, next_transaction_id());
+        Enlistment own(outer.transaction, outer.entry, next_transaction_id());
         try {
             try {
                 own.begin();
@@ -99,27 +103,28 @@ void run_in_own_branch(Enlistment& outer, const Operation& operation) {
                 return;
             } catch (...) {
                 own.roll_back();
-                own.branch.reset();
-                settle_postponed(own.unit);
+                own.release();
+                settle_postponed(own.transaction);
                 throw;
             }
         } catch (const Conflict&) {
             if (operation.rerun == Rerun::never || has_passed(wait.end())) {
                 throw;
             }
+            wait.pause("the end of a conflict: " + message_of(std::current_exception()));
         }
-        wait.pause("a turn among conflicting writers");
     }
 }
 
 }  // namespace
 
-Enlistment& enlist(Unit& unit, Slot& slot) {
-    const auto turn = unit.take_turn();
-    const auto deadline = admit(unit, slot.name).deadline;
+Enlistment& enlist(TransactionState& transaction, ResourceEntry& entry) {
+    const DetachedCall call(transaction);
+    const auto working = transaction.lock_work();
+    const auto deadline = admit(transaction, entry.name).deadline;
     const auto enlisted = [&]() -> Enlistment* {
-        for (const auto& enlistment : unit.enlistments) {
-            if (&enlistment->slot == &slot) {
+        for (const auto& enlistment : transaction.enlistments) {
+            if (&enlistment->entry == &entry) {
                 return enlistment.get();
             }
         }
@@ -128,20 +133,20 @@ Enlistment& enlist(Unit& unit, Slot& slot) {
     if (auto* enlistment = enlisted()) {
         return *enlistment;
     }
-    if (const auto limit = unit.engine().options().max_resources_per_transaction;
-        limit && unit.transactional && unit.enlistments.size() >= *limit) {
-        unit.fail(UsageError("max_resources_per_transaction is " + std::to_string(*limit)),
-                  slot.name);
+    if (const auto limit = transaction.manager().options().max_resources_per_transaction;
+        limit && transaction.transactional && transaction.enlistments.size() >= *limit) {
+        transaction.fail(UsageError("max_resources_per_transaction is " + std::to_string(*limit)),
+                         entry.name);
     }
-    if (!unit.savepoints.empty()) {
-        require_savepoints(unit, slot);
+    if (!transaction.savepoints.empty()) {
+        require_savepoints(transaction, entry);
     }
-    as_operation(unit, slot, [&] {
-        note_use(unit.engine(), slot);
-        recover_if_due(unit.engine(), deadline);
+    as_operation(transaction, entry, [&] {
+        note_use(transaction.manager(), entry);
+        recover_if_due(transaction.manager(), deadline);
         // Recovery may have called an error handler that used the resource.
         if (enlisted() == nullptr) {
-            begin_in_unit(unit, slot);
+            begin_branch(transaction, entry);
         }
     });
     return *enlisted();
@@ -152,18 +157,20 @@ void operate(const Link& link, const Operation& operation) {
         throw UsageError("this Access was moved from");
     }
     auto& enlistment = *link.enlistment;
-    auto& unit = enlistment.unit;
+    auto& transaction = enlistment.transaction;
     // The operation's callback may destroy the guard, and the branch must outlast the call.
     struct Afterwards {
-        Unit& unit;
-        ~Afterwards() { roll_back_if_dropped(unit); }
-    } const afterwards{unit};
-    const auto turn = unit.take_turn();
-    if (admit(unit, enlistment.slot.name).read_only && operation.kind == Operation::Kind::write) {
-        unit.fail(ReadOnly("a read-only request tried to write"), enlistment.slot.name);
+        TransactionState& transaction;
+        ~Afterwards() { roll_back_if_dropped(transaction); }
+    } const afterwards{transaction};
+    const DetachedCall call(transaction);
+    const auto working = transaction.lock_work();
+    if (admit(transaction, enlistment.entry.name).read_only &&
+        operation.kind == Operation::Kind::write) {
+        transaction.fail(ReadOnly("a read-only request tried to write"), enlistment.entry.name);
     }
-    const Running streaming(unit.streams, operation.kind == Operation::Kind::stream);
-    as_operation(unit, enlistment.slot, [&] {
+    const Running streaming(transaction.streams, operation.kind == Operation::Kind::stream);
+    as_operation(transaction, enlistment.entry, [&] {
         if (enlistment.branch) {
             operation.call(operation.body, *enlistment.branch);
         } else {

@@ -4,7 +4,8 @@
 
 namespace jtx::detail {
 
-/// The resource's place in the unit, made at its first use. Throws as an operation would.
-Enlistment& enlist(Unit& unit, Slot& slot);
+/// Returns the resource's enlistment in the transaction, and makes it at the first use. Throws as
+/// an operation would.
+Enlistment& enlist(TransactionState& transaction, ResourceEntry& entry);
 
 }  // namespace jtx::detail

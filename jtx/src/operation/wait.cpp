@@ -1,10 +1,10 @@
-#include <thread>
-
 #include <jtx/resource.hpp>
 #include <jtx/wait.hpp>
 
-#include "support/clock.hpp"
 #include "request/suspension.hpp"
+#include "state/enlistment.hpp"
+#include "support/clock.hpp"
+#include "support/platform/sleep.hpp"
 
 namespace jtx {
 
@@ -27,11 +27,20 @@ Deadline Wait::end() noexcept {
 Deadline Wait::check(std::string_view what) {
     const auto over = end();
     const auto now = Clock::now();
-    // What a rollback frees deserves one more try, even at the end of the wait.
+    // A rollback may have freed the lock, so the caller tries once more, even at the end of the
+    // wait.
     if (detail::expire_suspended(now)) {
         return now;
     }
     if (now < over) {
+        if (context_ != nullptr && now >= std::max(started_, announced_) + 20ms) {
+            announced_ = now;
+            detail::for_each_branch_of_thread([&](const detail::Enlistment& other) {
+                if (&other != context_ && !other.end) {
+                    other.branch->note_waiting_elsewhere();
+                }
+            });
+        }
         return std::min(over, now + 20ms);
     }
     const auto waited = std::chrono::round<std::chrono::milliseconds>(now - started_);
@@ -47,7 +56,7 @@ void Wait::pause(std::string_view what) {
     const auto latest = check(what);
     const auto now = Clock::now();
     const auto nap = std::clamp<Clock::duration>((now - started_) / 4, 20us, 5ms);
-    std::this_thread::sleep_until(std::min(now + nap, latest));
+    detail::sleep_until(std::min(now + nap, latest));
 }
 
 }  // namespace jtx

@@ -3,8 +3,9 @@
 #include <algorithm>
 #include <map>
 
-#include "state/request_stack.hpp"
 #include "recovery/recovery.hpp"
+#include "state/in_progress.hpp"
+#include "state/request_stack.hpp"
 
 namespace jtx::detail {
 namespace {
@@ -12,88 +13,129 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr std::size_t batch_size = 64;
+
+// Another program may die at any time and leave branches that nobody here ever meets, so a program
+// that commits looks for them this often. It takes a second look at what it finds a little later.
 constexpr auto look_interval = 1s;
+constexpr auto second_look_delay = 100ms;
 
 // Someone's transaction is waiting meanwhile, so a busy resource is left for later.
-Patience impatient(Deadline deadline) noexcept {
-    return {250ms, 5s, deadline};
+RecoveryTimeouts automatic_timeouts(Deadline deadline) noexcept {
+    return {unasked_limit, unasked_limit, deadline};
 }
 
-// Leaves most of its time to the request that happens to do the upkeep.
+// Leaves most of its time to the request on whose thread the recovery happens to run.
 Deadline share_of(Deadline deadline) noexcept {
     const auto now = Clock::now();
     return deadline == no_deadline ? deadline : now + (deadline - now) / 4;
 }
 
 // Records that this program is about to forget anyway do not count.
-bool has_stray_records(Slot& slot, Deadline deadline) {
-    const auto decisions = slot.resource->list_decisions(deadline);
-    const std::lock_guard lock(slot.finished_mutex);
+bool has_stray_records(ResourceEntry& entry, const std::vector<Decision>& decisions) {
+    const std::lock_guard lock(entry.finished_mutex);
     return std::ranges::any_of(decisions, [&](const Decision& decision) {
-        return std::ranges::count(slot.finished, decision.transaction, &Finished::transaction) == 0;
+        return std::ranges::count(entry.finished, decision.transaction, &Finished::transaction) ==
+               0;
     });
 }
 
-// Looks at one resource alone, so that a clean one leads to no contact with any other.
-bool has_leftovers(const Engine& engine, Slot& slot, const Patience& patience) {
-    repair(engine, slot, patience.for_work());
-    return (slot.traits.prepares &&
-            !slot.resource->list_prepared(patience.for_brief()).branches.empty()) ||
-           (slot.traits.keeps_decisions && engine.has_preparer() &&
-            has_stray_records(slot, patience.for_brief()));
+// Lists the branches that no thread of this process is at work on, and notes since when each is
+// known. Returns how many were known before.
+std::size_t note_branches(ResourceEntry& entry, Deadline deadline) {
+    const auto listing = entry.resource->list_prepared(deadline);
+    const auto earlier = std::exchange(entry.first_seen, {});
+    std::size_t known = 0;
+    for (const auto& label : listing.branches) {
+        if (!InProgress::on(label.transaction)) {
+            const auto seen = earlier.find(label.transaction);
+            known += seen != earlier.end() ? 1U : 0U;
+            entry.first_seen[label.transaction] =
+                seen != earlier.end() ? seen->second : Clock::now();
+        }
+    }
+    return known;
+}
+
+// These two ask one resource alone, so that a clean one leads to no contact with any other.
+bool has_leftovers(const ManagerState& manager, ResourceEntry& entry, RecoveryTimeouts& timeouts) {
+    repair(manager, entry, timeouts);
+    return timeouts.look(entry, [&](Resource& resource, Deadline deadline) {
+        if (entry.traits.prepares) {
+            note_branches(entry, deadline);
+        }
+        return !entry.first_seen.empty() ||
+               (entry.traits.keeps_decisions && manager.has_preparer() &&
+                has_stray_records(entry, resource.list_decisions(deadline)));
+    });
+}
+
+// The branches of live programs come and go, so only one that stays is a reason for recovery.
+bool has_lasting_branch(ResourceEntry& entry, RecoveryTimeouts& timeouts) {
+    const bool is_second_look = !entry.first_seen.empty();
+    const auto known = timeouts.look(
+        entry, [&](Resource& /*resource*/, Deadline by) { return note_branches(entry, by); });
+    if (known == 0 && is_second_look) {
+        entry.first_seen.clear();
+    } else if (known == 0 && !entry.first_seen.empty()) {
+        entry.next_look = Clock::now() + second_look_delay;
+    }
+    return known > 0;
+}
+
+// With no decider there is no claim to wait for, so a live owner gets some time instead.
+bool may_have_live_owner(const BranchInResource& holder) {
+    const auto now = Clock::now();
+    return holder.label.deciders.empty() &&
+           now < holder.entry->first_seen.try_emplace(holder.label.transaction, now).first->second +
+                     undecided_grace;
 }
 
 // Retries slow down, and never take more than about a tenth of the program's time.
-void retry_later(Engine& engine, Slot& slot, Clock::time_point started) noexcept {
+void retry_later(ManagerState& manager, ResourceEntry& entry, Clock::time_point started) noexcept {
     const auto now = Clock::now();
-    slot.back_off = std::clamp<Clock::duration>(2 * slot.back_off, 1ms, 250ms);
-    slot.retry_at = now + std::max(slot.back_off, 10 * (now - started));
-    schedule_recovery(engine, slot);
+    entry.back_off = std::clamp<Clock::duration>(2 * entry.back_off, 1ms, 250ms);
+    entry.retry_at = now + std::max(entry.back_off, 10 * (now - started));
+    manager.schedule_recovery(entry);
 }
 
-void recover_scheduled(Engine& engine, const Patience& patience, Clock::time_point up_to) {
+void recover_scheduled(ManagerState& manager, RecoveryTimeouts& timeouts, Clock::time_point up_to) {
     const auto started = Clock::now();
-    std::vector<Slot*> suspects;
-    engine.recovery_due = false;
-    for (auto* slot : engine.slots()) {
-        if (slot->recovery_due && slot->retry_at > up_to) {
-            engine.recovery_due = true;
-        } else if (slot->recovery_due.exchange(false)) {
-            slot->looked_at = started;
+    bool is_needed = false;
+    manager.recovery_due = false;
+    for (auto* entry : manager.resources()) {
+        const bool look_due = entry->look_due.exchange(false);
+        if (entry->recovery_due && entry->retry_at > up_to) {
+            manager.recovery_due = true;
+        } else if (const bool due = entry->recovery_due.exchange(false); due || look_due) {
+            entry->next_look = started + look_interval;
             try {
-                if (has_leftovers(engine, *slot, patience)) {
-                    suspects.push_back(slot);
+                if (due ? has_leftovers(manager, *entry, timeouts)
+                        : has_lasting_branch(*entry, timeouts)) {
+                    is_needed = true;
                 } else {
-                    slot->back_off = {};
+                    entry->back_off = {};
                 }
             } catch (...) {
-                retry_later(engine, *slot, started);
+                retry_later(manager, *entry, started);
             }
         }
     }
-    if (suspects.empty()) {
+    if (!is_needed) {
         return;
     }
-    Recovery recovery(engine, patience);
-    recovery.recover();
-    for (auto* slot : engine.slots()) {
-        if (recovery.left_work(*slot)) {
-            retry_later(engine, *slot, started);
+    Recovery recovery(manager, timeouts);
+    recovery.recover(may_have_live_owner);
+    for (auto* entry : manager.resources()) {
+        if (recovery.left_work(*entry)) {
+            retry_later(manager, *entry, started);
         } else {
-            slot->back_off = {};
+            entry->back_off = {};
         }
     }
 }
 
-// Another program may have died since, with branches whose keys nobody here ever meets.
-void look_again(Engine& engine, Slot& slot) noexcept {
-    if (Clock::now() >= slot.looked_at.load() + look_interval) {
-        schedule_recovery(engine, slot);
-    }
-}
-
-std::vector<TransactionId> take_finished(Engine& engine, Slot& decider, std::size_t at_least,
-                                         const Patience& patience) {
+std::vector<TransactionId> take_finished(ManagerState& manager, ResourceEntry& decider,
+                                         std::size_t at_least, RecoveryTimeouts& timeouts) {
     std::vector<Finished> batch;
     {
         const std::lock_guard lock(decider.finished_mutex);
@@ -101,18 +143,17 @@ std::vector<TransactionId> take_finished(Engine& engine, Slot& decider, std::siz
             batch.swap(decider.finished);
         }
     }
-    std::map<Slot*, bool> flushed;
-    const auto is_durable = [&](Slot* holder) {
+    std::map<ResourceEntry*, bool> flushed;
+    const auto is_durable = [&](ResourceEntry* holder) {
         const auto [known, is_new] = flushed.try_emplace(holder, true);
         try {
             if (is_new) {
-                holder->resource->flush(patience.for_brief());
-                look_again(engine, *holder);
+                timeouts.look(*holder, [](Resource& resource, Deadline by) { resource.flush(by); });
             }
         } catch (...) {
             // These records are left to a sweep.
             known->second = false;
-            schedule_recovery(engine, decider);
+            manager.schedule_recovery(decider);
         }
         return known->second;
     };
@@ -127,62 +168,70 @@ std::vector<TransactionId> take_finished(Engine& engine, Slot& decider, std::siz
 
 }  // namespace
 
-void schedule_recovery(Engine& engine, Slot& slot) noexcept {
-    slot.recovery_due = true;
-    engine.recovery_due = true;
-}
-
-void note_use(Engine& engine, Slot& slot) noexcept {
-    if (!slot.used.load(std::memory_order_relaxed) && !slot.used.exchange(true)) {
-        schedule_recovery(engine, slot);
+void note_use(ManagerState& manager, ResourceEntry& entry) noexcept {
+    if (!entry.used.load(std::memory_order_relaxed) && !entry.used.exchange(true)) {
+        manager.schedule_recovery(entry);
     }
 }
 
-void recover_if_due(Engine& engine, Deadline deadline) noexcept {
-    if (!engine.recovery_due.load(std::memory_order_relaxed) || thread_holds_branches() ||
-        engine.closed()) {
+void recover_if_due(ManagerState& manager, Deadline deadline) noexcept {
+    if (!manager.recovery_due.load(std::memory_order_relaxed) || thread_holds_branches() ||
+        manager.closed()) {
         return;
     }
-    if (const auto self = process_generation() + 1; engine.upkeeper.exchange(self) == self) {
+    if (const auto self = process_generation() + 1;
+        manager.recovering_process.exchange(self) == self) {
         return;
     }
     try {
-        const Engine::Visit visit(engine);
-        recover_scheduled(engine, impatient(share_of(deadline)), Clock::now());
+        const ManagerState::Visit visit(manager);
+        auto timeouts = automatic_timeouts(share_of(deadline));
+        recover_scheduled(manager, timeouts, Clock::now());
     } catch (...) {
-        engine.recovery_due = true;
+        manager.recovery_due = true;
     }
-    engine.upkeeper = 0;
+    manager.recovering_process = 0;
 }
 
-void note_finished(Slot& decider, Finished finished) noexcept {
+void note_finished(ManagerState& manager, ResourceEntry& decider, Finished finished) noexcept {
+    const auto now = Clock::now();
+    for (auto* holder : finished.holders) {
+        if (now >= holder->next_look.load()) {
+            holder->look_due = true;
+            manager.recovery_due = true;
+        }
+    }
     const std::lock_guard lock(decider.finished_mutex);
     decider.finished.push_back(std::move(finished));
 }
 
-std::vector<TransactionId> take_forgettable(Engine& engine, Slot& decider, Deadline deadline) {
-    return take_finished(engine, decider, batch_size, impatient(deadline));
+std::vector<TransactionId> take_forgettable(ManagerState& manager, ResourceEntry& decider,
+                                            Deadline deadline) {
+    auto timeouts = automatic_timeouts(deadline);
+    return take_finished(manager, decider, batch_size, timeouts);
 }
 
-void put_back_forgettable(Slot& decider, std::span<const TransactionId> batch) noexcept {
+void put_back_forgettable(ResourceEntry& decider, std::span<const TransactionId> batch) noexcept {
+    const std::lock_guard lock(decider.finished_mutex);
     for (const auto transaction : batch) {
-        note_finished(decider, {transaction, {}});
+        decider.finished.push_back({transaction, {}});
     }
 }
 
-void wind_up(Engine& engine) noexcept {
-    const auto patience = impatient(no_deadline);
+void clean_up_at_close(ManagerState& manager) noexcept {
+    auto timeouts = automatic_timeouts(no_deadline);
     const auto attempt = [](const auto& step) {
         try {
             step();
         } catch (...) {  // NOLINT(bugprone-empty-catch): the next program's first use does it
         }
     };
-    attempt([&] { recover_scheduled(engine, patience, no_deadline); });
-    for (auto* decider : engine.slots()) {
+    attempt([&] { recover_scheduled(manager, timeouts, no_deadline); });
+    for (auto* decider : manager.resources()) {
         attempt([&] {
-            if (const auto batch = take_finished(engine, *decider, 1, patience); !batch.empty()) {
-                decider->resource->forget(batch, patience.for_brief());
+            if (const auto batch = take_finished(manager, *decider, 1, timeouts); !batch.empty()) {
+                timeouts.look(*decider,
+                              [&](Resource& resource, Deadline by) { resource.forget(batch, by); });
             }
         });
     }

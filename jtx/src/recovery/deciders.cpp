@@ -1,181 +1,162 @@
 #include "recovery/deciders.hpp"
 
+#include <algorithm>
+
 namespace jtx::detail {
 namespace {
 
 using Kind = Ruling::Kind;
 
-// Where asking would wait for this thread's own lock, the record can be read under that lock.
-std::optional<Ruling> read_in_place(const Enlistment& own, TransactionId transaction,
-                                    Identity decider, Deadline deadline) {
-    if (!own.branch || own.end || !own.slot.traits.keeps_decisions ||
-        !own.branch->blocks_asking() || own.slot.resource->stored_identity(deadline) != decider) {
-        return std::nullopt;
-    }
+// Asking would wait for a lock that this thread holds, so the record is read under that lock.
+Ruling read_in_place(const Enlistment& own, TransactionId transaction) {
     if (own.transaction_id == transaction) {
-        return Ruling{Kind::busy, "this thread is committing it"};  // its claim is no decision yet
+        return {Kind::busy, "this thread is committing it"};  // Its claim is no decision yet.
     }
     if (auto decision = own.branch->read_decision(transaction)) {
-        return Ruling{Kind::commit, "its decider has the record", std::move(*decision), &own.slot,
-                      &own};
+        return {Kind::commit, "its decider has the record", std::move(*decision), &own.entry, &own};
     }
-    return Ruling{
+    return {
         Kind::own_lock,
-        own.describe() + " on this thread holds the lock on its decider " + quote(own.slot.name),
+        own.describe() + " on this thread holds the lock on its decider " + quote(own.entry.name),
         {},
-        &own.slot,
+        &own.entry,
         &own};
 }
 
-std::optional<Ruling> read_on_this_thread(TransactionId transaction, Identity decider,
-                                          Deadline deadline, const Enlistment* asker) {
+// Returns nothing unless this thread holds the lock of a resource for which `is_decider` is true.
+std::optional<Ruling> read_under_own_lock(TransactionId transaction, const Enlistment* asker,
+                                          const ResourceFinder::Filter& is_decider) {
+    std::optional<Ruling> ruling;
+    const auto try_branch = [&](const Enlistment& own) {
+        if (!ruling && own.branch && !own.end && own.entry.traits.keeps_decisions &&
+            own.branch->blocks_asking() && is_decider(own.entry)) {
+            ruling = read_in_place(own, transaction);
+        }
+    };
     if (asker != nullptr) {
-        if (auto ruling = read_in_place(*asker, transaction, decider, deadline)) {
-            return ruling;
-        }
+        try_branch(*asker);
     }
-    const Unit* previous = nullptr;
-    for (const auto& frame : thread_frames()) {
-        auto& unit = *frame.unit;
-        if (std::exchange(previous, &unit) == &unit || unit.inherited()) {
-            continue;
-        }
-        if (const std::unique_lock turn(unit.turn, std::try_to_lock); turn) {
-            for (const auto& own : unit.enlistments) {
-                if (auto ruling = read_in_place(*own, transaction, decider, deadline)) {
-                    return ruling;
-                }
-            }
-        }
-    }
-    return std::nullopt;
+    for_each_branch_of_thread(try_branch);
+    return ruling;
 }
 
-}  // namespace
-
-Deciders::Deciders(const Engine& engine) : engine_(engine) {
-    for (auto* slot : engine.slots()) {
-        if (slot->traits.keeps_decisions) {
-            keepers_.push_back({slot});
-        }
+Ruling ask_resource(RecoveryTimeouts& timeouts, ResourceEntry& entry, TransactionId transaction,
+                    Identity identity) {
+    auto decision = timeouts.look(entry, [&](Resource& resource, Deadline deadline) {
+        return resource.ask(transaction, identity, deadline);
+    });
+    if (decision) {
+        return {Kind::commit, "its decider has the record", std::move(*decision), &entry};
     }
+    return {Kind::roll_back, "its decider has no record"};
 }
 
-Slot* Deciders::find(Identity identity, Deadline deadline) {
-    for (auto& keeper : keepers_) {
-        try {
-            if (!std::exchange(keeper.read, true)) {
-                keeper.identity = keeper.slot->resource->stored_identity(deadline);
-            }
-        } catch (...) {
-            keeper.trouble = message_of(std::current_exception());
-        }
-        if (keeper.identity == identity) {
-            return keeper.slot;
-        }
+// A record in a copy is as true as in the original. The lack of one says nothing about what the
+// original did later, so it counts only for a branch that was copied too.
+Ruling ask_copy(RecoveryTimeouts& timeouts, ResourceEntry& copy, const BranchInResource& holder,
+                Identity identity, const Enlistment* asker) {
+    const auto transaction = holder.label.transaction;
+    auto in_place = read_under_own_lock(
+        transaction, asker, [&](const ResourceEntry& entry) { return &entry == &copy; });
+    auto ruling = in_place ? *in_place : ask_resource(timeouts, copy, transaction, identity);
+    if (ruling.kind == Kind::commit) {
+        return ruling;
     }
-    return nullptr;
+    const auto copied = timeouts.look(*holder.entry, [](Resource& resource, Deadline deadline) {
+        return resource.list_prepared(deadline).copied;
+    });
+    if (std::ranges::count(copied, transaction) == 0) {
+        ruling = only_a_copy(copy);
+    }
+    ruling.only_for_this_branch = true;
+    return ruling;
 }
 
-std::string Deciders::name(const PreparedBranch& label, Deadline deadline) {
-    std::string names;
-    for (const auto identity : label.deciders) {
-        const auto* slot = find(identity, deadline);
-        names += (names.empty() ? "" : ", ") + (slot != nullptr ? slot->name : to_string(identity));
-    }
-    return names;
-}
-
-Ruling Deciders::not_found(Identity identity) const {
-    for (const auto& keeper : keepers_) {
-        if (keeper.trouble) {
-            return {Kind::unreachable, "its decider may be " + quote(keeper.slot->name) +
-                                           ", which does not answer: " + *keeper.trouble};
-        }
-    }
-    return {Kind::foreign,
-            "its decider " + to_string(identity) + " is not among this manager's resources"};
-}
-
-Ruling Deciders::ask_one(TransactionId transaction, Identity identity, Deadline deadline,
-                         const Enlistment* asker) {
-    Slot* slot = nullptr;
+Ruling ask_one(ResourceFinder& finder, const BranchInResource& holder, Identity identity,
+               const Enlistment* asker) {
+    auto& timeouts = finder.timeouts();
+    const auto transaction = holder.label.transaction;
+    ResourceFinder::Match match;
     const auto failed = [&](Kind kind) {
-        return Ruling{kind, "its decider " + (slot != nullptr ? quote(slot->name) + " " : "") +
-                                "cannot be asked: " + message_of(std::current_exception())};
+        const auto name = match.entry != nullptr ? quote(match.entry->name) + " " : "";
+        return Ruling{
+            kind,
+            "its decider " + name + "cannot be asked: " + message_of(std::current_exception()),
+            {},
+            match.entry};
+    };
+    // The lock may be held through another manager, whose resources the finder does not know.
+    const auto is_decider = [&](const ResourceEntry& entry) {
+        return timeouts.look(entry, [&](Resource& resource, Deadline deadline) {
+            return resource.stored_identity(deadline) == identity;
+        });
     };
     try {
-        if (auto ruling = read_on_this_thread(transaction, identity, deadline, asker)) {
+        if (auto ruling = read_under_own_lock(transaction, asker, is_decider)) {
             return std::move(*ruling);
         }
-        slot = find(identity, deadline);
-        if (slot == nullptr) {
-            return not_found(identity);
+        match = finder.find_decider(identity);
+        if (match.entry == nullptr) {
+            return decider_missing(identity, match);
         }
-        if (auto decision = slot->resource->ask(transaction, identity, deadline)) {
-            return {Kind::commit, "its decider has the record", std::move(*decision), slot};
-        }
-        return {Kind::roll_back, "its decider has no record"};
+        return match.by_former_identity
+                   ? ask_copy(timeouts, *match.entry, holder, identity, asker)
+                   : ask_resource(timeouts, *match.entry, transaction, identity);
     } catch (const Conflict&) {
         return failed(Kind::busy);
     } catch (const Timeout&) {
         return failed(Kind::busy);
+    } catch (const SelfDeadlock&) {
+        return failed(Kind::locked_here);
     } catch (...) {
-        return failed(report_if_partial(engine_, slot) ? Kind::busy : Kind::unreachable);
+        return failed(report_if_partial(finder.manager(), match.entry) ? Kind::busy
+                                                                       : Kind::unreachable);
     }
 }
 
-Ruling Deciders::ask(const PreparedBranch& label, Deadline deadline, const Enlistment* asker) {
+}  // namespace
+
+Ruling ask_decider(ResourceFinder& finder, const BranchInResource& holder,
+                   const Enlistment* asker) {
     Ruling ruling{Kind::roll_back, "its commit was not atomic, and its owner did not finish it"};
     // One record commits it. Rolling back takes a "no" from every decider that the label names.
-    for (const auto identity : label.deciders) {
-        auto answer = ask_one(label.transaction, identity, deadline, asker);
+    for (const auto identity : holder.label.deciders) {
+        auto answer = ask_one(finder, holder, identity, asker);
         if (answer.kind == Kind::commit) {
             return answer;
         }
         if (ruling.kind == Kind::roll_back) {
+            answer.only_for_this_branch |= ruling.only_for_this_branch;
             ruling = std::move(answer);
         }
     }
     return ruling;
 }
 
-bool report_if_partial(const Engine& engine, const Slot* slot) noexcept {
+Ruling decider_missing(Identity decider, const ResourceFinder::Match& match) {
+    if (match.unreadable != nullptr) {
+        return {Kind::unreachable, "its decider may be " + quote(match.unreadable->name) +
+                                       ", which does not answer: " + match.trouble};
+    }
+    return {Kind::foreign,
+            "its decider " + to_string(decider) + " is not among this manager's resources"};
+}
+
+Ruling only_a_copy(const ResourceEntry& copy) {
+    return {Kind::foreign, quote(copy.name) +
+                               " is only a copy of its decider, and has no record; the original "
+                               "may have committed it since"};
+}
+
+bool report_if_partial(const ManagerState& manager, const ResourceEntry* entry) noexcept {
     try {
         throw;
     } catch (const PartialCommit& error) {
-        engine.report(slot != nullptr ? located(error, {.resource = slot->name}) : error);
+        manager.report(entry != nullptr ? located(error, {.resource = entry->name}) : error);
         return true;
     } catch (...) {
         return false;
     }
-}
-
-void repair(const Engine& engine, Slot& slot, Deadline deadline) {
-    try {
-        slot.resource->repair(deadline);
-    } catch (...) {
-        if (!report_if_partial(engine, &slot)) {
-            throw;
-        }
-    }
-}
-
-std::optional<BranchEnd> finish_branch(const Engine& engine, Slot& slot, TransactionId transaction,
-                                       Verdict verdict, Deadline deadline) {
-    const auto started = engine.stopwatch();
-    auto end = slot.resource->finish(transaction, verdict, deadline);
-    if (end) {
-        engine.emit({EventKind::recovery, transaction, {}, slot.name, to_string(end->state)},
-                    started);
-        if (end->state != state_after(verdict)) {
-            const Outcome outcome{Status::unknown, {{slot.name, end->state, end->detail}}};
-            engine.report(
-                located(PartialCommit("recovery ended it as " + to_string(outcome), outcome),
-                        {transaction, {}, slot.name}));
-        }
-    }
-    return end;
 }
 
 }  // namespace jtx::detail

@@ -1,10 +1,12 @@
 #pragma once
 
-#include <optional>
+#include <chrono>
 #include <string>
-#include <vector>
 
+#include "recovery/resource_finder.hpp"
 #include "state/transaction_state.hpp"
+
+// Asking a prepared branch's decider whether its transaction committed.
 
 namespace jtx::detail {
 
@@ -20,67 +22,42 @@ struct Ruling {
         unreachable,  ///< It may be one that does not answer.
         busy,         ///< Asking took too long.
         own_lock,     ///< There is no record, and this thread holds the lock that asking takes.
+        locked_here,  ///< A detached transaction that this thread used last holds that lock.
     };
 
     [[nodiscard]] bool is_final() const noexcept {
         return kind == Kind::commit || kind == Kind::roll_back;
     }
-    /// Of a final ruling.
+    /// Only for a final ruling.
     [[nodiscard]] Verdict verdict() const noexcept {
         return kind == Kind::commit ? Verdict::commit : Verdict::roll_back;
     }
 
     Kind kind;
     std::string reason{};
-    /// With `commit`.
+    /// The record, if the kind is `commit`.
     Decision decision{};
-    Slot* decider = nullptr;
+    /// The resource that has the record, or that could not be asked.
+    ResourceEntry* decider = nullptr;
     /// The branch of this thread that holds the decider's lock, if one does.
     const Enlistment* lock_holder = nullptr;
+    /// A copy of the decider lacks the record. What follows from that differs from branch to
+    /// branch.
+    bool only_for_this_branch = false;
 };
 
-/// Finds a manager's resources by the identities that they store, reading each at most once.
-class Deciders {
-public:
-    explicit Deciders(const Engine& engine);
+/// Waits until the owner's claim is gone, and asks. `asker` is a branch of this thread that may not
+/// be on the thread's stack.
+Ruling ask_decider(ResourceFinder& finder, const BranchInResource& holder,
+                   const Enlistment* asker = nullptr);
 
-    /// Null if no resource that answers has this identity.
-    Slot* find(Identity identity, Deadline deadline);
-    /// The deciders' names in this manager, or else their identities.
-    std::string name(const PreparedBranch& label, Deadline deadline);
-    /// Waits out the claim, and asks. `asker` is a branch that may not be on the thread's stack.
-    Ruling ask(const PreparedBranch& label, Deadline deadline, const Enlistment* asker = nullptr);
-    /// Why `find` gave null: `foreign` or `unreachable`.
-    [[nodiscard]] Ruling not_found(Identity identity) const;
-
-private:
-    struct Keeper {
-        Slot* slot;
-        bool read = false;
-        std::optional<Identity> identity{};
-        std::optional<std::string> trouble{};
-    };
-
-    Ruling ask_one(TransactionId transaction, Identity identity, Deadline deadline,
-                   const Enlistment* asker);
-
-    const Engine& engine_;
-    std::vector<Keeper> keepers_;
-};
+/// Why a decider that was not found cannot be asked: `foreign` or `unreachable`.
+Ruling decider_missing(Identity decider, const ResourceFinder::Match& match);
+/// The ruling for a branch that did not come with the copy of its decider.
+Ruling only_a_copy(const ResourceEntry& copy);
 
 /// Call it while handling a resource's exception. A PartialCommit tells, once, of work that the
 /// resource had to leave out: it goes to the error handler, and true is returned.
-bool report_if_partial(const Engine& engine, const Slot* slot) noexcept;
-
-/// Resource::repair, where a PartialCommit is reported instead of thrown.
-void repair(const Engine& engine, Slot& slot, Deadline deadline);
-
-/// Resource::finish, with its event, and a report if the branch did not end as it was told to.
-std::optional<BranchEnd> finish_branch(const Engine& engine, Slot& slot, TransactionId transaction,
-                                       Verdict verdict, Deadline deadline);
-
-inline BranchState state_after(Verdict verdict) noexcept {
-    return verdict == Verdict::commit ? BranchState::committed : BranchState::rolled_back;
-}
+bool report_if_partial(const ManagerState& manager, const ResourceEntry* entry) noexcept;
 
 }  // namespace jtx::detail

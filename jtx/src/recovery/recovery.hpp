@@ -1,42 +1,40 @@
 #pragma once
 
+#include <functional>
 #include <map>
 #include <set>
+#include <span>
 #include <vector>
 
-#include "recovery/deciders.hpp"
+#include "recovery/settle.hpp"
 
 namespace jtx::detail {
 
-/// How long recovery waits for each call to a resource.
-struct Patience {
-    /// For listing, asking and forgetting.
-    std::chrono::milliseconds brief;
-    /// For calls that apply a branch's work.
-    std::chrono::milliseconds working;
-    Deadline overall = no_deadline;
-
-    [[nodiscard]] Deadline for_brief() const noexcept { return std::min(after(brief), overall); }
-    [[nodiscard]] Deadline for_work() const noexcept { return std::min(after(working), overall); }
-};
-
-/// One pass over all resources of a manager. Call one of its three operations, once.
+/// One run over all resources of a manager. Call one of its operations, once.
 class Recovery {
 public:
-    Recovery(Engine& engine, Patience patience);
+    Recovery(ManagerState& manager, RecoveryTimeouts& timeouts);
 
-    RecoveryReport recover();
+    /// Whether recovery that nobody asked for is to leave a branch to its owner for now.
+    using LeaveAlone = std::function<bool(const BranchInResource&)>;
+
+    /// With `leave_alone` it never waits for an owner, and skips what other threads are at work on.
+    RecoveryReport recover(const LeaveAlone& leave_alone = nullptr);
     std::vector<BranchReport> in_doubt();
     RecoveryReport resolve(TransactionId transaction, Verdict verdict);
+    Identity renew_identity(ResourceEntry& entry);
 
-    /// Whether the pass left work on that resource which a later one may be able to do.
-    [[nodiscard]] bool left_work(const Slot& slot) const { return unfinished_.contains(&slot); }
+    /// Whether the run left work on that resource which a later one may be able to do.
+    [[nodiscard]] bool left_work(const ResourceEntry& entry) const {
+        return unfinished_.contains(&entry);
+    }
     /// Tells the error handler of each resource that could not be read.
     void report_troubles() const;
 
 private:
+    /// What one resource stores.
     struct Source {
-        Slot* slot;
+        ResourceEntry* entry;
         std::vector<Decision> decisions{};
         Listing listing{};
         std::exception_ptr trouble{};
@@ -45,21 +43,24 @@ private:
     template <class Step>
     void attempt(Source& source, const Step& step);
     void survey();
-    BranchReport describe(const Holder& holder, std::string reason);
-    void wait_for_owner(const Holder& holder);
-    void settle(const std::vector<Holder>& branches, const Ruling& ruling);
-    [[nodiscard]] const Source* unread_before(const Slot& slot, const Ruling& ruling) const;
+    void repair(Source& source);
+    BranchReport describe(const BranchInResource& holder, std::string reason);
+    void wait_for_owner(const BranchInResource& holder);
+    void ask_and_apply(std::span<const BranchInResource> branches);
+    void apply(std::span<const BranchInResource> branches, const Ruling& ruling);
+    Ruling foresee(const BranchInResource& holder);
     void sweep(const Source& decider);
 
-    Engine& engine_;
-    const Patience patience_;
+    ManagerState& manager_;
+    RecoveryTimeouts& timeouts_;
+    ResourceFinder finder_;
     Clock::time_point listed_at_{};
-    Deciders deciders_;
     std::vector<Source> sources_;
     /// Each transaction's branches, in commit order.
-    std::map<TransactionId, std::vector<Holder>> prepared_;
+    std::map<TransactionId, std::vector<BranchInResource>> prepared_;
+    std::map<TransactionId, const Decision*> records_;
     std::set<TransactionId> unsettled_;
-    std::set<const Slot*> unfinished_;
+    std::set<const ResourceEntry*> unfinished_;
     RecoveryReport report_;
 };
 

@@ -2,258 +2,283 @@
 
 #include <jtx/pool.hpp>
 
-#include "operation/await.hpp"
 #include "commit/commit.hpp"
+#include "recovery/auto_recovery.hpp"
+#include "recovery/settle.hpp"
 #include "request/requests.hpp"
 #include "request/savepoints.hpp"
-#include "recovery/auto_recovery.hpp"
 
 namespace jtx::detail {
 namespace {
 
-using Turn = std::unique_lock<std::recursive_mutex>;
+using WorkLock = std::unique_lock<std::recursive_mutex>;
 
-// Detaches a unit whose branches are gone, and only then calls the user's code.
-void conclude(Unit& unit, Turn turn, const Outcome& outcome) noexcept {
-    auto& engine = unit.engine();
-    settle_postponed(unit);
-    if (unit.transactional) {
-        unit.emit(outcome.status == Status::rolled_back ? EventKind::rollback : EventKind::commit,
-                  unit.started, {}, to_string(outcome.status));
+Effect effect_of(const Outcome& outcome) noexcept {
+    if (outcome.status == Status::rolled_back) {
+        return Effect::rolled_back;
     }
-    const auto hooks =
-        unit.hooks.count() > 0 ? std::optional(std::exchange(unit.hooks, {})) : std::nullopt;
-    const auto warnings = std::exchange(unit.warnings, {});
-    const bool has_values = !unit.values.empty();
-    unit.end();
-    turn.unlock();
-    innermost(engine);
+    return outcome.status == Status::committed ? Effect::committed : Effect::unstated;
+}
+
+// Takes a transaction whose branches are gone off its thread, and only then calls the user's code.
+void conclude(TransactionState& transaction, WorkLock working, const Outcome& outcome) noexcept {
+    auto& manager = transaction.manager();
+    settle_postponed(transaction);
+    if (transaction.transactional) {
+        transaction.emit(
+            outcome.status == Status::rolled_back ? EventKind::rollback : EventKind::commit,
+            transaction.started, {}, to_string(outcome.status));
+    }
+    const auto hooks = transaction.hooks.count() > 0
+                           ? std::optional(std::exchange(transaction.hooks, {}))
+                           : std::nullopt;
+    const auto warnings = std::exchange(transaction.warnings, {});
+    const bool has_values = !transaction.values.empty();
+    transaction.end();
+    working.unlock();
+    innermost(manager);
 
     for (const auto& warning : warnings) {
-        engine.report(warning);
+        ErrorDetails::close_with(warning, effect_of(outcome), {});
+        manager.report(warning);
     }
     if (hooks) {
         hooks->run_after(outcome, [&](const std::exception_ptr& cause) {
-            engine.report(
+            manager.report(
                 located(Error("a hook threw after the transaction had ended as " +
                                   std::string(to_string(outcome.status)) + ": " + message_of(cause),
                               cause),
-                        unit.place()));
+                        transaction.location()));
         });
     }
     if (has_values) {
-        turn.lock();
-        const auto values = std::exchange(unit.values, {});
-        turn.unlock();
+        working.lock();
+        const auto values = std::exchange(transaction.values, {});
+        working.unlock();
     }
     // A resource that has just failed is not tried again at once.
     if (warnings.empty() && outcome.status != Status::unknown) {
-        recover_if_due(engine, outcome.status == Status::committed ? no_deadline : unit.deadline);
+        recover_if_due(manager,
+                       outcome.status == Status::committed ? no_deadline : transaction.deadline);
     }
 }
 
-Outcome roll_back_unit(Unit& unit) noexcept {
-    Turn turn(unit.turn);
-    auto outcome = roll_back_branches(unit);
-    conclude(unit, std::move(turn), outcome);
+Outcome roll_back_transaction(TransactionState& transaction) noexcept {
+    WorkLock working(transaction.work_mutex);
+    auto outcome = roll_back_branches(transaction);
+    conclude(transaction, std::move(working), outcome);
     return outcome;
 }
 
-bool is_innermost(const Unit& unit, std::uint64_t request) noexcept {
-    const auto* frame = innermost(unit.engine());
-    return frame != nullptr && frame->unit.get() == &unit && frame->request == request;
+bool is_innermost(const TransactionState& transaction, std::uint64_t number) noexcept {
+    const auto* request = innermost(transaction.manager());
+    return request != nullptr && request->transaction.get() == &transaction &&
+           request->number == number;
 }
 
-// Hooks run outside the turn, so that they may work with other threads.
-void run_hooks_before_commit(Unit& unit, Turn& turn) {
+// The transaction is unlocked while a hook runs, so that the hook may work with other threads.
+void run_hooks_before_commit(TransactionState& transaction, WorkLock& working) {
     while (true) {
-        if (!is_innermost(unit, 0)) {
-            unit.fail(UsageError("a before-commit hook left a request open"));
+        if (!is_innermost(transaction, 0)) {
+            transaction.fail(UsageError("a before-commit hook left a request open"));
         }
-        if (unit.engine().closed()) {
-            unit.fail(UsageError("the manager is gone, so the transaction can only roll back"));
+        if (transaction.manager().closed()) {
+            transaction.fail(
+                UsageError("the manager is gone, so the transaction can only roll back"));
         }
-        if (unit.transactional) {
-            unit.check(*frame_of(unit));
+        if (transaction.transactional) {
+            transaction.check(*request_in(transaction));
         }
-        const auto hook = unit.hooks.take_before_commit();
+        const auto hook = transaction.hooks.take_before_commit();
         if (!hook) {
             return;
         }
-        turn.unlock();
+        working.unlock();
         hook();
-        turn.lock();
+        working.lock();
     }
 }
 
-Outcome commit_unit(Unit& unit) {
-    Turn turn(unit.turn);
-    unit.committing = true;
+Outcome commit_transaction(TransactionState& transaction) {
+    WorkLock working(transaction.work_mutex);
+    transaction.committing = true;
     try {
-        run_hooks_before_commit(unit, turn);
+        run_hooks_before_commit(transaction, working);
     } catch (...) {
-        turn = {};
-        roll_back_unit(unit);
+        working = {};
+        roll_back_transaction(transaction);
         throw;
     }
-    auto ending = unit.transactional ? commit_branches(unit) : Ending{roll_back_branches(unit)};
-    conclude(unit, std::move(turn), ending.outcome);
+    auto ending = transaction.transactional ? commit_branches(transaction)
+                                            : Ending{roll_back_branches(transaction)};
+    conclude(transaction, std::move(working), ending.outcome);
     if (ending.failure) {
         std::rethrow_exception(ending.failure);
     }
     return std::move(ending.outcome);
 }
 
-void end_savepoint(Unit& unit, Verdict verdict) noexcept {
-    const Turn turn(unit.turn);
-    // Off the stack first: the request's own deadline does not bound its clean-up.
-    const auto frame = pop(unit.engine());
-    const auto started = unit.savepoints[frame.level - 1].started;
+void end_savepoint(TransactionState& transaction, Verdict verdict) noexcept {
+    const WorkLock working(transaction.work_mutex);
+    // The request leaves the stack first, so that its own deadline does not cut its clean-up short.
+    const auto request = pop(transaction.manager());
+    const auto started = transaction.savepoints[request.level - 1].started;
     if (verdict == Verdict::commit) {
-        release_savepoint(unit, frame.level);
+        release_savepoint(transaction, request.level);
     } else {
-        roll_back_to_savepoint(unit, frame.level);
+        roll_back_to_savepoint(transaction, request.level);
     }
-    unit.engine().emit({verdict == Verdict::commit ? EventKind::commit : EventKind::rollback,
-                        unit.id,
-                        frame.name,
-                        {},
-                        "savepoint",
-                        {},
-                        frame.depth},
-                       started);
+    transaction.manager().emit(
+        {verdict == Verdict::commit ? EventKind::commit : EventKind::rollback,
+         transaction.id,
+         request.name,
+         {},
+         "savepoint",
+         {},
+         request.depth},
+        started);
 }
 
-void leave_joined(Unit& unit) noexcept {
-    if (pop(unit.engine()).role == Role::guest) {
-        unit.remove_guest();
+void leave_joined(TransactionState& transaction) noexcept {
+    if (pop(transaction.manager()).role == Role::attached) {
+        transaction.detach_thread();
     }
 }
 
-// The child of a fork() lets go of the parent's unit without touching its branches.
-void disown(Unit& unit, std::uint64_t request, Role role) noexcept {
-    std::erase_if(thread_frames(), [&](const Frame& frame) {
-        return frame.unit.get() == &unit && frame.request == request;
-    });
-    if (role == Role::opener && !unit.ended()) {
-        for (const auto& enlistment : unit.enlistments) {
+// The child of a fork() lets go of the parent's transaction without touching its branches.
+void disown(TransactionState& transaction, std::uint64_t number, Role role) noexcept {
+    erase_request(transaction, number);
+    if (role == Role::opener && !transaction.ended()) {
+        for (const auto& enlistment : transaction.enlistments) {
             keep_forever(enlistment->branch.release());
         }
-        unit.end();
+        transaction.end();
     }
 }
 
 }  // namespace
 
-void require_turn_to_end(Unit& unit, std::uint64_t request, Verdict verdict) {
-    const auto turn = unit.take_turn();
-    if (!is_innermost(unit, request)) {
-        unit.fail(UsageError(frame_of(unit, request) != nullptr
-                                 ? "a request that was made inside this one is still open"
-                             : unit.parked ? "the request is suspended; resume it first"
-                                           : "the request belongs to another thread"));
+void require_able_to_end(TransactionState& transaction, std::uint64_t number, Verdict verdict) {
+    const auto working = transaction.lock_work();
+    if (!is_innermost(transaction, number)) {
+        const bool is_here = request_in(transaction, number) != nullptr;
+        if (!is_here && transaction.suspended && !transaction.detached) {
+            transaction.fail(UsageError("the request is suspended; resume it first"));
+        }
+        transaction.fail(
+            UsageError(std::string(is_here ? "a request that was made inside this one is still open"
+                                           : "the request belongs to another thread") +
+                       hint_at_detached));
     }
-    const auto role = peek(unit.engine())->role;
-    if (role != Role::joiner && unit.operations > (role == Role::savepoint ? unit.streams : 0)) {
-        unit.fail(UsageError("the request cannot end in the middle of an operation"));
+    const auto role = peek(transaction.manager())->role;
+    if (role != Role::joiner &&
+        transaction.operations > (role == Role::savepoint ? transaction.streams : 0)) {
+        transaction.fail(UsageError("the request cannot end in the middle of an operation"));
     }
-    if (role == Role::opener && unit.committing) {
-        unit.fail(UsageError("the request is already committing"));
+    if (role == Role::opener && transaction.committing) {
+        transaction.fail(UsageError("the request is already committing"));
     }
-    if (role == Role::opener && verdict == Verdict::commit && unit.has_guests()) {
-        unit.fail(UsageError("it cannot commit while other threads are attached"));
+    if (role == Role::opener && verdict == Verdict::commit && transaction.has_attached_threads()) {
+        transaction.fail(UsageError(
+            transaction.detached ? "it cannot commit before the request from `attach` has ended"
+                                 : "it cannot commit while other threads are attached"));
     }
 }
 
-Outcome commit_request(Unit& unit, OwnMark own_mark) {
-    const auto& frame = *peek(unit.engine());
-    const bool quietly = frame.asked_for_rollback && own_mark == OwnMark::rolls_back_quietly;
-    if (frame.role == Role::opener) {
-        return quietly ? roll_back_unit(unit) : commit_unit(unit);
+Outcome commit_request(TransactionState& transaction, OwnMark own_mark) {
+    const auto& request = *peek(transaction.manager());
+    const bool quietly = request.asked_for_rollback && own_mark == OwnMark::rolls_back_quietly;
+    if (request.role == Role::opener) {
+        return quietly ? roll_back_transaction(transaction) : commit_transaction(transaction);
     }
     if (quietly) {
-        roll_back_request(unit, nullptr);
-        return {unit.status()};
+        roll_back_request(transaction, nullptr);
+        return {transaction.status()};
     }
-    const bool nested = frame.role == Role::savepoint;
+    const bool nested = request.role == Role::savepoint;
     try {
-        if (unit.transactional && (nested || has_passed(frame.deadline))) {
-            unit.check(frame);
+        if (transaction.transactional && (nested || has_passed(request.deadline))) {
+            transaction.check(request);
         }
     } catch (...) {
-        roll_back_request(unit, std::current_exception());
+        roll_back_request(transaction, std::current_exception());
         throw;
     }
     if (!nested) {
-        leave_joined(unit);
-        return {unit.status()};
+        leave_joined(transaction);
+        return {transaction.status()};
     }
-    end_savepoint(unit, Verdict::commit);
-    if (const auto mark = unit.first_mark()) {
+    end_savepoint(transaction, Verdict::commit);
+    if (const auto mark = transaction.first_mark()) {
         std::rethrow_exception(mark);
     }
-    return {unit.status()};
+    return {transaction.status()};
 }
 
-void roll_back_request(Unit& unit, const std::exception_ptr& cause) noexcept {
-    const auto& frame = *peek(unit.engine());
-    if (frame.role == Role::opener) {
-        roll_back_unit(unit);
-    } else if (frame.role == Role::savepoint) {
-        end_savepoint(unit, Verdict::roll_back);
+void roll_back_request(TransactionState& transaction, const std::exception_ptr& cause) noexcept {
+    const auto& request = *peek(transaction.manager());
+    if (request.role == Role::opener) {
+        roll_back_transaction(transaction);
+    } else if (request.role == Role::savepoint) {
+        end_savepoint(transaction, Verdict::roll_back);
     } else {
-        unit.mark({describe_request(frame), cause ? message_of(cause) : "it ended without a commit",
-                   cause, frame.level});
-        leave_joined(unit);
+        transaction.mark({describe_request(request),
+                          cause ? message_of(cause) : "it ended without a commit", cause,
+                          request.level, cause != nullptr});
+        leave_joined(transaction);
     }
 }
 
-void abandon_request(Unit& unit, std::uint64_t request, Role role,
+void abandon_request(TransactionState& transaction, std::uint64_t number, Role role,
                      const std::exception_ptr& cause) noexcept {
     try {
-        if (unit.inherited() || unit.ended() || unit.is_dropped(request)) {
-            end_out_of_turn(unit, request, role, {}, false);
+        if (transaction.inherited() || transaction.ended() || transaction.is_dropped(number)) {
+            end_out_of_order(transaction, number, role, {}, false);
             return;
         }
-        require_turn_to_end(unit, request, Verdict::roll_back);
-        roll_back_request(unit, cause);
+        require_able_to_end(transaction, number, Verdict::roll_back);
+        roll_back_request(transaction, cause);
     } catch (const UsageError& error) {
-        end_out_of_turn(unit, request, role, error.message(), true);
+        end_out_of_order(transaction, number, role, error.message(), true);
     }
 }
 
-void roll_back_if_dropped(Unit& unit) noexcept {
-    if (!unit.is_dropped(0) || unit.inherited()) {
+void roll_back_if_dropped(TransactionState& transaction) noexcept {
+    if (!transaction.is_dropped(0) || transaction.inherited()) {
         return;
     }
     // A commit in progress finds the mark by itself.
-    if (Turn turn(unit.turn); !unit.ended() && !unit.committing && unit.operations == 0) {
-        const auto outcome = roll_back_branches(unit);
-        conclude(unit, std::move(turn), outcome);
+    if (WorkLock working(transaction.work_mutex);
+        !transaction.ended() && !transaction.committing && transaction.operations == 0) {
+        const auto outcome = roll_back_branches(transaction);
+        conclude(transaction, std::move(working), outcome);
     }
 }
 
-void end_out_of_turn(Unit& unit, std::uint64_t request, Role role, std::string_view why,
-                     bool is_misuse) noexcept {
-    if (unit.inherited()) {
-        disown(unit, request, role);
+void end_out_of_order(TransactionState& transaction, std::uint64_t number, Role role,
+                      std::string_view why, bool is_misuse) noexcept {
+    if (transaction.inherited()) {
+        disown(transaction, number, role);
         return;
     }
-    if (unit.ended()) {
-        unit.drop(request);
-    } else if (unit.drop(request)) {
-        unit.mark({"a request that ended out of turn", std::string(why)});
-        if (role == Role::guest) {
-            unit.remove_guest();
+    if (transaction.ended()) {
+        transaction.drop(number);
+    } else if (transaction.drop(number)) {
+        const bool rolls_back =
+            transaction.transactional &&
+            transaction.mark({"a request that ended out of order", std::string(why)});
+        if (role == Role::attached) {
+            transaction.detach_thread();
         }
-        roll_back_if_dropped(unit);
+        roll_back_if_dropped(transaction);
         if (is_misuse) {
-            unit.engine().report(located(
-                UsageError("a request ended out of turn, so all rolls back: " + std::string(why)),
-                unit.place()));
+            transaction.manager().report(located(
+                UsageError(std::string("a request ended out of order") +
+                           (rolls_back ? ", so all rolls back: " : ": ") + std::string(why)),
+                transaction.location()));
         }
     }
-    innermost(unit.engine());
+    innermost(transaction.manager());
 }
 
 }  // namespace jtx::detail

@@ -10,132 +10,153 @@ std::string describe(const Mode& mode) {
            (mode.name.empty() ? "" : " named " + quote(mode.name));
 }
 
-void validate_join(const Unit& unit, const Mode& mode) {
-    if (mode.isolation != Isolation::resource_default && mode.isolation != unit.isolation) {
-        unit.fail(PropagationError(describe(mode) + " asks for " +
-                                   std::string(to_string(mode.isolation)) + ", but would join " +
-                                   std::string(to_string(unit.isolation))));
+void validate_join(const TransactionState& transaction, const Mode& mode) {
+    if (mode.isolation != Isolation::resource_default && mode.isolation != transaction.isolation) {
+        transaction.fail(PropagationError(
+            describe(mode) + " asks for " + std::string(to_string(mode.isolation)) +
+            ", but would join " + std::string(to_string(transaction.isolation))));
     }
-    if (unit.read_only && !mode.read_only) {
-        unit.fail(PropagationError(describe(mode) + " may write, but would join a read-only one"));
+    if (transaction.read_only && !mode.read_only) {
+        transaction.fail(
+            PropagationError(describe(mode) + " may write, but would join a read-only one"));
     }
 }
 
-Frame open_unit(const std::shared_ptr<Engine>& engine, bool transactional, Mode& mode,
-                Deadline deadline) {
-    return {.unit = std::make_shared<Unit>(engine, transactional, mode, deadline),
-            .read_only = mode.read_only,
-            .deadline = deadline};
+OpenRequest open_transaction(const std::shared_ptr<ManagerState>& manager, bool transactional,
+                             Mode& mode, Deadline deadline) {
+    return {
+        .transaction = std::make_shared<TransactionState>(manager, transactional, mode, deadline),
+        .read_only = mode.read_only,
+        .deadline = deadline};
 }
 
 // Within a transaction, a request can tighten the limits around it but not loosen them.
-Frame join_unit(const Frame& outer, Role role, Mode& mode, Deadline deadline) {
-    auto& unit = *outer.unit;
-    const auto turn = unit.take_turn();
-    if (unit.engine().closed()) {
-        unit.fail(UsageError("the manager is closed"));
+OpenRequest join(const OpenRequest& outer, Role role, Mode& mode, Deadline deadline) {
+    auto& transaction = *outer.transaction;
+    const auto working = transaction.lock_work();
+    if (transaction.manager().closed()) {
+        transaction.fail(UsageError("the manager is closed"));
     }
-    if (unit.ended()) {
-        unit.fail(RolledBack("the request that opened it", "it has rolled back"));
+    if (transaction.ended()) {
+        transaction.fail(RolledBack("the request that opened it", "it has rolled back"));
     }
-    Frame frame{outer.unit, unit.next_request(), role, outer.level, mode.read_only, deadline};
-    frame.guest = outer.guest;
-    if (unit.transactional) {
-        if (unit.engine().options().validate_joins) {
-            validate_join(unit, mode);
+    OpenRequest request{
+        outer.transaction, transaction.next_request_number(), role, outer.level, mode.read_only,
+        deadline};
+    request.attached = outer.attached;
+    if (transaction.transactional) {
+        if (transaction.manager().options().validate_joins) {
+            validate_join(transaction, mode);
         }
-        frame.read_only = mode.read_only || outer.read_only;
-        frame.deadline = std::min(deadline, outer.deadline);
+        request.read_only = mode.read_only || outer.read_only;
+        request.deadline = std::min(deadline, outer.deadline);
     }
     if (role == Role::savepoint) {
-        unit.check(outer);
-        if (unit.status() != Status::active) {
-            unit.fail(UsageError("the transaction is ending"));
+        transaction.check(outer);
+        if (transaction.status() != Status::active) {
+            transaction.fail(UsageError("the transaction is ending"));
         }
-        frame.level = set_savepoint(unit, frame.request);
+        request.level = set_savepoint(transaction, request.number);
     }
-    frame.name = std::move(mode.name);
-    return frame;
+    request.name = std::move(mode.name);
+    return request;
 }
 
-Frame& push_and_tell(Frame frame, EventKind kind, std::string_view detail) {
-    auto& engine = frame.unit->engine();
-    const auto& pushed = push(std::move(frame));
-    if (engine.observed()) {
-        engine.emit({kind, pushed.unit->id, name_of(pushed), {}, detail, {}, pushed.depth},
-                    Clock::now());
+OpenRequest& push_and_tell(OpenRequest request, EventKind kind, std::string_view detail) {
+    auto& manager = request.transaction->manager();
+    request.end_with_thread = [](const OpenRequest& open) noexcept {
+        end_out_of_order(*open.transaction, open.number, open.role, "its thread ended", true);
+    };
+    const auto& pushed = push(std::move(request));
+    if (manager.observed()) {
+        manager.emit({kind, pushed.transaction->id, name_of(pushed), {}, detail, {}, pushed.depth},
+                     Clock::now());
     }
-    return *peek(engine);
+    return *peek(manager);
 }
 
-// Done before anything is opened, so that nothing can fail after it.
-void make_room(const Frame* outer) {
+// Makes room on the thread's stack before anything is opened, so that pushing the request cannot
+// fail.
+void make_room(const OpenRequest* outer) {
     if (outer != nullptr && outer->depth + 1 >= JtxTransactionManager::max_depth) {
-        outer->unit->fail(UsageError("a thread can have at most " +
-                                     std::to_string(JtxTransactionManager::max_depth) +
-                                     " requests open inside each other"));
+        outer->transaction->fail(UsageError("a thread can have at most " +
+                                            std::to_string(JtxTransactionManager::max_depth) +
+                                            " requests open inside each other"));
     }
-    if (auto& frames = thread_frames(); frames.size() == frames.capacity()) {
-        frames.reserve(2 * frames.size());
+    if (auto& requests = thread_requests(); requests.size() == requests.capacity()) {
+        requests.reserve(2 * requests.size());
     }
 }
 
 }  // namespace
 
-Frame& open_request(const std::shared_ptr<Engine>& engine, Mode& mode, Deadline deadline) {
+OpenRequest& open_request(const std::shared_ptr<ManagerState>& manager, Mode& mode,
+                          Deadline deadline, Outer outer_requests) {
     if (mode.attempts < 1) {
         throw UsageError("Mode::attempts must be 1 or more");
     }
-    make_room(innermost(*engine));
-    const auto* outer = peek(*engine);
-    const auto situation = outer == nullptr             ? Situation::nothing
-                           : outer->unit->transactional ? Situation::transaction
-                                                        : Situation::stretch;
-    const bool same_scope = outer != nullptr && mode.scope && mode.scope == outer->unit->scope &&
-                            !engine->options().ignore_scopes;
+    make_room(innermost(*manager));
+    const auto* outer = outer_requests == Outer::heeded ? peek(*manager) : nullptr;
+    const auto situation = outer == nullptr                    ? Situation::nothing
+                           : outer->transaction->transactional ? Situation::transaction
+                                                               : Situation::no_transaction;
+    const bool same_scope = outer != nullptr && mode.scope &&
+                            mode.scope == outer->transaction->scope &&
+                            !manager->options().ignore_scopes;
     const auto detail = to_string(mode.propagation);
     switch (decide(mode.propagation, situation, same_scope)) {
         case Action::open_transaction:
-            return push_and_tell(open_unit(engine, true, mode, deadline), EventKind::request,
-                                 detail);
-        case Action::open_stretch:
-            return push_and_tell(open_unit(engine, false, mode, deadline), EventKind::request,
-                                 detail);
-        case Action::set_savepoint:
-            return push_and_tell(join_unit(*outer, Role::savepoint, mode, deadline),
+            return push_and_tell(open_transaction(manager, true, mode, deadline),
                                  EventKind::request, detail);
+        case Action::open_without_transaction:
+            return push_and_tell(open_transaction(manager, false, mode, deadline),
+                                 EventKind::request, detail);
+        case Action::set_savepoint:
+            return push_and_tell(join(*outer, Role::savepoint, mode, deadline), EventKind::request,
+                                 detail);
         case Action::join:
-            return push_and_tell(join_unit(*outer, Role::joiner, mode, deadline), EventKind::join,
+            return push_and_tell(join(*outer, Role::joiner, mode, deadline), EventKind::join,
                                  detail);
         case Action::join_by_scope:
-            return push_and_tell(join_unit(*outer, Role::joiner, mode, deadline),
+            return push_and_tell(join(*outer, Role::joiner, mode, deadline),
                                  EventKind::ignored_by_scope, detail);
         case Action::refuse:
             break;
     }
     if (situation == Situation::transaction) {
-        outer->unit->fail(PropagationError(describe(mode) + " cannot run in a transaction"));
+        outer->transaction->fail(PropagationError(describe(mode) + " cannot run in a transaction"));
     }
-    throw PropagationError(describe(mode) + " needs a transaction, and this thread has none");
+    throw PropagationError(describe(mode) +
+                           (outer_requests == Outer::heeded
+                                ? " needs a transaction, and this thread has none"
+                                : " must join a transaction, so it cannot be detached"));
 }
 
-Frame& attach_request(const Engine& engine, const std::shared_ptr<Unit>& unit, std::uint64_t host) {
-    if (&unit->engine() != &engine) {
-        unit->fail(UsageError("it belongs to another manager"));
+OpenRequest& attach_request(const ManagerState& manager,
+                            const std::shared_ptr<TransactionState>& transaction,
+                            std::uint64_t host) {
+    if (&transaction->manager() != &manager) {
+        transaction->fail(UsageError("it belongs to another manager"));
     }
-    if (unit->inherited()) {
-        unit->fail(UsageError("it belongs to the parent process"));
+    if (transaction->inherited()) {
+        transaction->fail(UsageError("it belongs to the parent process"));
     }
-    const auto* outer = innermost(engine);
-    if (outer != nullptr && outer->unit->transactional) {
-        unit->fail(UsageError("a thread that has a transaction cannot attach to one"));
+    const auto* outer = innermost(manager);
+    if (outer != nullptr && outer->transaction->transactional) {
+        transaction->fail(UsageError("a thread that has a transaction cannot attach to one"));
     }
     make_room(outer);
-    unit->add_guest();
-    note_guest(*unit, host);
-    Frame frame{unit, unit->next_request(), Role::guest, 0, unit->read_only, unit->deadline};
-    frame.guest = frame.request;
-    return push_and_tell(std::move(frame), EventKind::join, "attach");
+    transaction->attach_thread();
+    transaction->note_thread();
+    note_attached_thread(*transaction, host);
+    OpenRequest request{transaction,
+                        transaction->next_request_number(),
+                        Role::attached,
+                        0,
+                        transaction->read_only,
+                        transaction->deadline};
+    request.attached = request.number;
+    return push_and_tell(std::move(request), EventKind::join, "attach");
 }
 
 }  // namespace jtx::detail

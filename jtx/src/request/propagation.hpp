@@ -5,17 +5,26 @@
 namespace jtx::detail {
 
 /// What the thread is in when a request comes.
-enum class Situation { nothing, stretch, transaction };
+enum class Situation { nothing, no_transaction, transaction };
 
-enum class Action { open_transaction, open_stretch, join, join_by_scope, set_savepoint, refuse };
+enum class Action {
+    open_transaction,
+    open_without_transaction,
+    join,
+    join_by_scope,
+    set_savepoint,
+    refuse
+};
 
-/// All of propagation. `same_scope`: the request has the scope that opened what the thread is in.
+/// This is all of propagation. `same_scope` says that the request has the same scope as the one
+/// that opened what the thread is in.
 constexpr Action decide(Propagation propagation, Situation situation, bool same_scope) noexcept {
     if (same_scope && propagation != Propagation::nested) {
         return Action::join_by_scope;
     }
     const bool inside = situation == Situation::transaction;
-    const auto without = situation == Situation::stretch ? Action::join : Action::open_stretch;
+    const auto without =
+        situation == Situation::no_transaction ? Action::join : Action::open_without_transaction;
     switch (propagation) {
         case Propagation::required:
             return inside ? Action::join : Action::open_transaction;

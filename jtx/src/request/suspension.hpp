@@ -3,26 +3,29 @@
 #include <memory>
 #include <vector>
 
-#include "support/clock.hpp"
 #include "state/request_stack.hpp"
+#include "support/clock.hpp"
 
 namespace jtx::detail {
 
 /// What a Suspended token holds. Destroying it rolls the requests back.
-struct Frames {
-    explicit Frames(std::shared_ptr<Engine> owner) noexcept : engine(std::move(owner)) {}
-    Frames(const Frames&) = delete;
-    Frames& operator=(const Frames&) = delete;
-    ~Frames();
+struct SuspendedRequests {
+    explicit SuspendedRequests(std::shared_ptr<ManagerState> owner) noexcept
+        : manager(std::move(owner)) {}
+    SuspendedRequests(const SuspendedRequests&) = delete;
+    SuspendedRequests& operator=(const SuspendedRequests&) = delete;
+    ~SuspendedRequests();
 
-    std::shared_ptr<Engine> engine;
-    std::vector<Frame> frames;
+    std::shared_ptr<ManagerState> manager;
+    std::vector<OpenRequest> requests;
 };
 
-std::unique_ptr<Frames> suspend_thread(const std::shared_ptr<Engine>& engine);
+std::unique_ptr<SuspendedRequests> suspend_thread(const std::shared_ptr<ManagerState>& manager);
 /// Throws UsageError, and leaves `suspended` as it is, if this thread cannot take the requests.
-void resume_thread(const Engine& engine, Frames& suspended);
+void resume_thread(const ManagerState& manager, SuspendedRequests& token);
 
+/// Notes that a transaction has left its thread for an unknown time, or has come back.
+void set_suspended(const std::shared_ptr<TransactionState>& transaction, bool is_suspended);
 /// Rolls back the branches of this process's suspended transactions that are past their deadline.
 /// Returns whether there were any.
 bool expire_suspended(Clock::time_point now) noexcept;

@@ -8,7 +8,7 @@
 namespace jtx::detail {
 namespace {
 
-std::atomic<std::uint64_t> engines{0};
+std::atomic<std::uint64_t> managers{0};
 
 void print(const Error& error) noexcept {
     std::string line = error.what();
@@ -18,13 +18,13 @@ void print(const Error& error) noexcept {
 
 }  // namespace
 
-Identity Slot::identify(Deadline deadline) {
+Identity ResourceEntry::identify(Deadline deadline) {
     const auto identity = resource->identify(deadline);
     last_identity.store(identity, std::memory_order_relaxed);
     return identity;
 }
 
-bool Slot::can_decide(Deadline deadline) {
+bool ResourceEntry::can_decide(Deadline deadline) {
     try {
         if (traits.keeps_decisions) {
             identify(deadline);
@@ -37,21 +37,18 @@ bool Slot::can_decide(Deadline deadline) {
     }
 }
 
-bool Slot::may_hold(const Decision& decision) const noexcept {
-    const auto identity = last_identity.load(std::memory_order_relaxed);
-    return traits.prepares &&
-           (identity == Identity{} || std::ranges::count(decision.branches, identity) > 0);
-}
-
-Engine::Engine(Options options) : id_(++engines), tracing_(trace_wanted()) {
+ManagerState::ManagerState(Options options) : id_(++managers), tracing_(trace_wanted()) {
     set_options(std::move(options));
 }
 
-Engine::~Engine() {
+ManagerState::~ManagerState() {
     close_resources();
 }
 
-void Engine::set_options(Options options) {
+void ManagerState::set_options(Options options) {
+    if (closed()) {
+        throw UsageError("the manager is closed");
+    }
     if (visited_) {
         throw UsageError("the manager's options cannot change after its first request");
     }
@@ -59,14 +56,14 @@ void Engine::set_options(Options options) {
         throw UsageError("the node name " + quote(options.node) +
                          " must be at most 28 letters, digits, dots, dashes and underscores");
     }
-    if (options.single_resource && slots_.size() > 1) {
+    if (options.single_resource && resources_.size() > 1) {
         throw UsageError("single_resource is set, but the manager has several resources");
     }
     options_ = std::move(options);
 }
 
-SlotRef Engine::add(const std::string& name, const std::type_info& type,
-                    const std::function<std::unique_ptr<Resource>()>& make) {
+ResourceRef ManagerState::add(const std::string& name, const std::type_info& type,
+                              const std::function<std::unique_ptr<Resource>()>& make) {
     if (name.empty()) {
         throw UsageError("a resource needs a name");
     }
@@ -76,49 +73,59 @@ SlotRef Engine::add(const std::string& name, const std::type_info& type,
         if (closed()) {
             throw UsageError("the manager is closed");
         }
-        if (std::ranges::any_of(slots_, [&](const auto& slot) { return slot->name == name; })) {
+        if (std::ranges::any_of(resources_,
+                                [&](const auto& entry) { return entry->name == name; })) {
             throw UsageError("the manager already has a resource of this name");
         }
-        if (options_.single_resource && !slots_.empty()) {
+        if (options_.single_resource && !resources_.empty()) {
             throw UsageError("single_resource is set, and the manager already has " +
-                             quote(slots_.front()->name));
+                             quote(resources_.front()->name));
         }
-        auto slot = std::make_unique<Slot>(name, type, slots_.size(), std::move(resource));
-        if (slot->traits.prepares) {
+        auto entry =
+            std::make_unique<ResourceEntry>(name, type, resources_.size(), std::move(resource));
+        ++resource_count_;
+        if (entry->traits.prepares) {
             has_preparer_ = true;
         }
-        const auto place = std::ranges::upper_bound(
-            slots_, slot->traits.stage, {}, [](const auto& other) { return other->traits.stage; });
-        return {id_, slots_.insert(place, std::move(slot))->get()};
+        const auto position =
+            std::ranges::upper_bound(resources_, entry->traits.stage, {},
+                                     [](const auto& other) { return other->traits.stage; });
+        return {id_, resources_.insert(position, std::move(entry))->get()};
     } catch (const Error& error) {
         ErrorDetails::locate(error, {.resource = name});
         throw;
     }
 }
 
-SlotRef Engine::find(std::string_view name, const std::type_info& type) const {
+ResourceRef ManagerState::find(std::string_view name, const std::type_info& type) const {
+    auto& entry = find(name);
+    if (entry.type != type) {
+        throw located(UsageError("it is of another type"), {.resource = name});
+    }
+    return {id_, &entry};
+}
+
+ResourceEntry& ManagerState::find(std::string_view name) const {
     std::string names;
-    for (auto* slot : slots()) {
-        if (slot->name != name) {
-            names += (names.empty() ? "" : ", ") + quote(slot->name);
-        } else if (slot->type == type) {
-            return {id_, slot};
-        } else {
-            throw located(UsageError("it is of another type"), {.resource = name});
+    for (auto* entry : resources()) {
+        if (entry->name == name) {
+            return *entry;
         }
+        names += (names.empty() ? "" : ", ") + quote(entry->name);
     }
     throw UsageError("the manager has no resource named " + quote(name) + "; it has " +
                      (names.empty() ? "none" : names));
 }
 
-std::vector<Slot*> Engine::slots() const {
+std::vector<ResourceEntry*> ManagerState::resources() const {
     const std::lock_guard lock(mutex_);
-    std::vector<Slot*> slots(slots_.size());
-    std::ranges::transform(slots_, slots.begin(), [](const auto& slot) { return slot.get(); });
-    return slots;
+    std::vector<ResourceEntry*> resources(resources_.size());
+    std::ranges::transform(resources_, resources.begin(),
+                           [](const auto& entry) { return entry.get(); });
+    return resources;
 }
 
-void Engine::enter() {
+void ManagerState::enter() {
     if ((visitors_.fetch_add(1) & closed_flag) != 0) {
         leave();
         throw UsageError("the manager is closed");
@@ -128,32 +135,33 @@ void Engine::enter() {
     }
 }
 
-bool Engine::shut() noexcept {
+bool ManagerState::shut() noexcept {
     std::uint64_t nobody = 0;
     return visitors_.compare_exchange_strong(nobody, closed_flag) || closed();
 }
 
-void Engine::orphan() noexcept {
+void ManagerState::orphan() noexcept {
     visitors_ |= closed_flag;
     orphaned_ = true;
 }
 
-void Engine::close_resources() noexcept {
+void ManagerState::close_resources() noexcept {
     if (resources_closed_.exchange(true)) {
         return;
     }
-    for (auto* slot : slots()) {
+    for (auto* entry : resources()) {
         try {
-            slot->resource->close();
+            entry->resource->close();
         } catch (...) {
             const auto cause = std::current_exception();
             report(located(Error("closing it failed: " + message_of(cause), cause),
-                           {.resource = slot->name}));
+                           {.resource = entry->name}));
         }
     }
 }
 
-void Engine::report(const Error& error) const noexcept {
+void ManagerState::report(const Error& error) const noexcept {
+    ErrorDetails::withdraw_no_effect(error);
     try {
         if (options_.on_error && !orphaned_) {
             options_.on_error(error);
@@ -165,7 +173,7 @@ void Engine::report(const Error& error) const noexcept {
     }
 }
 
-void Engine::emit(Event event, Clock::time_point started) const noexcept {
+void ManagerState::emit(Event event, Clock::time_point started) const noexcept {
     if (!observed()) {
         return;
     }

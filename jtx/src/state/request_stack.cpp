@@ -3,143 +3,147 @@
 #include <algorithm>
 #include <array>
 
-#include "request/requests.hpp"
 #include "state/transaction_state.hpp"
+#include "support/platform/one_per_thread.hpp"
 
 namespace jtx::detail {
 namespace {
 
-// The first frames lie in the thread's own storage, so that a request seldom allocates.
+// The first few requests lie in the thread's own storage, so that a request seldom allocates.
 struct Stack {
     static constexpr std::size_t usual_depth = 8;
 
-    Stack() { frames.reserve(usual_depth); }
+    Stack() { requests.reserve(usual_depth); }
 
-    alignas(Frame) std::array<std::byte, usual_depth * sizeof(Frame)> storage;
+    void end_with_thread() noexcept {
+        while (!requests.empty()) {
+            const auto request = std::move(requests.back());
+            requests.pop_back();
+            request.end_with_thread(request);
+        }
+    }
+
+    alignas(OpenRequest) std::array<std::byte, usual_depth * sizeof(OpenRequest)> storage;
     std::pmr::monotonic_buffer_resource memory{storage.data(), storage.size(),
                                                std::pmr::new_delete_resource()};
-    std::pmr::vector<Frame> frames{&memory};
-};
-
-// Built by hand, so that the destructor of a static can still make requests after ThreadEnd.
-alignas(Stack) thread_local std::array<std::byte, sizeof(Stack)> room_for_stack;
-thread_local Stack* stack = nullptr;
-
-struct ThreadEnd {
-    ~ThreadEnd() {
-        while (!stack->frames.empty()) {
-            const auto frame = std::move(stack->frames.back());
-            stack->frames.pop_back();
-            end_out_of_turn(*frame.unit, frame.request, frame.role, "its thread ended", true);
-        }
-        std::destroy_at(std::exchange(stack, nullptr));
-    }
+    std::pmr::vector<OpenRequest> requests{&memory};
 };
 
 template <class Matches>
-Frame* find_innermost(const Matches& matches) noexcept {
-    if (auto* own = stack) {
-        for (auto frame = own->frames.rbegin(); frame != own->frames.rend(); ++frame) {
-            if (matches(*frame)) {
-                return &*frame;
+OpenRequest* find_innermost(const Matches& matches) noexcept {
+    if (auto* own = OnePerThread<Stack>::find()) {
+        for (auto request = own->requests.rbegin(); request != own->requests.rend(); ++request) {
+            if (matches(*request)) {
+                return &*request;
             }
         }
     }
     return nullptr;
 }
 
-bool brings_its_unit(Role role) noexcept {
-    return role == Role::opener || role == Role::guest;
+bool brings_its_transaction(Role role) noexcept {
+    return role == Role::opener || role == Role::attached;
 }
 
-// A guest stays in a unit that has ended, or its next request would commit by itself.
-bool is_over(const Frame& frame) noexcept {
-    const auto& unit = *frame.unit;
-    return unit.is_dropped(frame.request) ||
-           (unit.ended() && (frame.guest == 0 || unit.is_dropped(frame.guest)));
+// An attached thread stays in a transaction that has ended. Otherwise its next request would open a
+// new transaction, and commit by itself.
+bool is_over(const OpenRequest& request) noexcept {
+    const auto& transaction = *request.transaction;
+    return transaction.is_dropped(request.number) ||
+           (transaction.ended() &&
+            (request.attached == 0 || transaction.is_dropped(request.attached)));
 }
 
 }  // namespace
 
-std::pmr::vector<Frame>& thread_frames() noexcept {
-    if (stack == nullptr) {
-        stack = new (room_for_stack.data()) Stack;
-        thread_local const ThreadEnd at_end;
-    }
-    return stack->frames;
+std::pmr::vector<OpenRequest>& thread_requests() noexcept {
+    return OnePerThread<Stack>::get().requests;
 }
 
-Frame* peek(const Engine& engine) noexcept {
-    return find_innermost([&](const Frame& frame) { return &frame.unit->engine() == &engine; });
-}
-
-Frame* innermost(const Engine& engine) noexcept {
-    auto* frame = peek(engine);
-    while (frame != nullptr && is_over(*frame)) {
-        pop(engine);
-        frame = peek(engine);
-    }
-    return frame;
-}
-
-Frame* frame_of(const Unit& unit) noexcept {
-    return find_innermost([&](const Frame& frame) { return frame.unit.get() == &unit; });
-}
-
-Frame* frame_of(const Unit& unit, std::uint64_t request) noexcept {
+OpenRequest* peek(const ManagerState& manager) noexcept {
     return find_innermost(
-        [&](const Frame& frame) { return frame.unit.get() == &unit && frame.request == request; });
+        [&](const OpenRequest& request) { return &request.transaction->manager() == &manager; });
 }
 
-Frame& push(Frame&& frame) {
-    const auto* outer = peek(frame.unit->engine());
-    auto* covered = outer != nullptr && brings_its_unit(frame.role) ? outer->unit.get() : nullptr;
-    frame.depth = outer != nullptr ? outer->depth + 1 : 0;
-    auto& pushed = thread_frames().emplace_back(std::move(frame));
+OpenRequest* innermost(const ManagerState& manager) noexcept {
+    auto* request = peek(manager);
+    while (request != nullptr && is_over(*request)) {
+        pop(manager);
+        request = peek(manager);
+    }
+    return request;
+}
+
+OpenRequest* request_in(const TransactionState& transaction) noexcept {
+    return find_innermost(
+        [&](const OpenRequest& request) { return request.transaction.get() == &transaction; });
+}
+
+OpenRequest* request_in(const TransactionState& transaction, std::uint64_t number) noexcept {
+    return find_innermost([&](const OpenRequest& request) {
+        return request.transaction.get() == &transaction && request.number == number;
+    });
+}
+
+OpenRequest& push(OpenRequest&& request) {
+    const auto* outer = peek(request.transaction->manager());
+    auto* covered = outer != nullptr && brings_its_transaction(request.role)
+                        ? outer->transaction.get()
+                        : nullptr;
+    request.depth = outer != nullptr ? outer->depth + 1 : 0;
+    auto& pushed = thread_requests().emplace_back(std::move(request));
     if (covered != nullptr) {
         covered->leave_thread();
     }
-    if (pushed.role == Role::guest) {
-        pushed.unit->enter_thread();
+    if (pushed.role == Role::attached) {
+        pushed.transaction->enter_thread();
     }
     return pushed;
 }
 
-Frame pop(const Engine& engine) noexcept {
-    auto& frames = thread_frames();
-    const auto place = frames.begin() + (peek(engine) - frames.data());
-    auto frame = std::move(*place);
-    frames.erase(place);
-    if (frame.role == Role::guest) {
-        frame.unit->leave_thread();
+OpenRequest pop(const ManagerState& manager) noexcept {
+    auto& requests = thread_requests();
+    const auto position = requests.begin() + (peek(manager) - requests.data());
+    auto request = std::move(*position);
+    requests.erase(position);
+    if (request.role == Role::attached) {
+        request.transaction->leave_thread();
     }
-    if (const auto* outer = peek(engine); outer != nullptr && brings_its_unit(frame.role)) {
-        outer->unit->enter_thread();
+    if (const auto* outer = peek(manager);
+        outer != nullptr && brings_its_transaction(request.role)) {
+        outer->transaction->enter_thread();
     }
-    return frame;
+    return request;
 }
 
-bool thread_holds_branches() noexcept {
-    return std::ranges::any_of(thread_frames(), [](const Frame& frame) {
-        return frame.unit->has_begun && !frame.unit->ended() && !frame.unit->inherited();
+void erase_request(const TransactionState& transaction, std::uint64_t number) noexcept {
+    std::erase_if(thread_requests(), [&](const OpenRequest& request) {
+        return request.transaction.get() == &transaction && request.number == number;
     });
 }
 
-std::vector<const Slot*> slots_of_thread() {
-    std::vector<const Slot*> slots;
-    for (const auto& frame : thread_frames()) {
-        if (!brings_its_unit(frame.role) || frame.unit->inherited()) {
+bool thread_holds_branches() noexcept {
+    return std::ranges::any_of(thread_requests(), [](const OpenRequest& request) {
+        return request.transaction->has_begun && !request.transaction->ended() &&
+               !request.transaction->inherited();
+    });
+}
+
+void for_each_branch_of_thread(const std::function<void(const Enlistment&)>& visit) {
+    for (std::size_t index = 0; index < thread_requests().size(); ++index) {
+        const auto& request = thread_requests()[index];
+        if (!brings_its_transaction(request.role) || request.transaction->inherited()) {
             continue;
         }
-        if (const std::unique_lock turn(frame.unit->turn, std::try_to_lock); turn) {
-            for (const auto& enlistment : frame.unit->enlistments) {
+        auto& transaction = *request.transaction;
+        if (const std::unique_lock working(transaction.work_mutex, std::try_to_lock); working) {
+            for (const auto& enlistment : transaction.enlistments) {
                 if (enlistment->branch) {
-                    slots.push_back(&enlistment->slot);
+                    visit(*enlistment);
                 }
             }
         }
     }
-    return slots;
 }
 
 }  // namespace jtx::detail
