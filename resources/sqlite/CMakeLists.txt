@@ -1,16 +1,35 @@
 jtx_add_library(sqlite
-  src/transaction/session.cpp
+  src/commit/commit.cpp
+  src/commit/foreign_keys.cpp
   src/connection/connection.cpp
-  src/locks/database_file.cpp
-  src/recovery/decisions.cpp
-  src/platform/posix_fork_safety.cpp
-  src/connection/sql_checker.cpp
-  src/locks/lock_waiter.cpp
   src/connection/native_handle.cpp
+  src/connection/outer_settings.cpp
   src/connection/probes.cpp
-  src/transaction/query.cpp
+  src/connection/sql_checker.cpp
+  src/durability/open_files.cpp
+  src/durability/shared_syncs.cpp
+  src/locks/database_file.cpp
+  src/locks/lock_waiter.cpp
+  src/locks/migration_lock.cpp
+  src/locks/writer_queue.cpp
+  src/migrate.cpp
+  src/platform/posix_fork_safety.cpp
+  src/platform/posix_sync.cpp
+  src/platform/posix_vfs.cpp
+  src/platform/windows_system.cpp
+  src/recovery/decisions.cpp
+  src/recovery/tables.cpp
+  src/recovery/visit.cpp
+  src/setup/layout.cpp
+  src/setup/open.cpp
+  src/sql/actions.cpp
   src/sql/sql_text.cpp
-  src/sqlite.cpp
   src/sql/statement.cpp
-  src/locks/writer_queue.cpp)
+  src/sqlite.cpp
+  src/transaction/branch.cpp
+  src/transaction/query.cpp
+  src/transaction/script.cpp
+  src/transaction/session.cpp
+  src/transaction/shared.cpp)
+target_include_directories(jtx_sqlite PRIVATE src)
 target_link_libraries(jtx_sqlite PUBLIC jtx::core SQLiteCpp)

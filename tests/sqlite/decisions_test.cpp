@@ -1,8 +1,7 @@
 #include <future>
 
-#include <sys/stat.h>
-
 #include "support.hpp"
+#include "support/platform/file_identity.hpp"
 
 namespace jtx::test {
 namespace {
@@ -185,11 +184,11 @@ TEST_F(Deciding, AskingWaitsForAnOpenClaim) {
 TEST_F(Deciding, ARecordIsSyncedBeforeItIsGivenAsAnAnswer) {
     open_both({.synchronous = Sqlite::Synchronous::normal});
     const Decision decision{.transaction = {1, 2}, .branches = {{0xBEEF}}};
+    const auto identity = identify(path);
     run([&](Sql sql) {
         sql.execute("INSERT INTO jtx_decisions VALUES (?, ?)", to_string(decision.transaction),
                     to_string(decision));
     });
-    const auto identity = identify(path);
     Sqlite asker({.path = path});
     Resource& resource = asker;
     Disk disk;
@@ -205,6 +204,18 @@ TEST_F(Deciding, ACommitWhoseSyncFailsIsSettledByAsking) {
     EXPECT_THROW(write_both(1), Error);
     EXPECT_THAT(manager.in_doubt(), testing::IsEmpty());
     EXPECT_EQ(stored() + partner_commits(), "");
+}
+
+TEST_F(Deciding, AFailedSyncOfADecisionIsNotTrustedUntilItIsWrittenAgain) {
+    open_both({.synchronous = Sqlite::Synchronous::normal});
+    Disk disk;
+    std::vector<std::size_t> written;
+    disk.before_sync = [&] { written.push_back(disk.written_since_sync); };
+    after_prepare = [&] { disk.failing_syncs = 1; };
+    write_both(1);
+    ASSERT_GT(written.size(), 1);
+    EXPECT_GT(written[1], 2 * 4096);
+    EXPECT_EQ(stored() + partner_commits(), "1x");
 }
 
 TEST_F(Deciding, ACopyDoesNotAnswerForTheOriginalButARenamedFileDoes) {
@@ -237,12 +248,18 @@ TEST_F(Deciding, ANewerFormatIsRefusedAndLeftUntouched) {
     EXPECT_EQ(partner_commits(), "");
 }
 
+TEST_F(Deciding, TheFixtureOfACopyAnswersUnderItsFormerIdentity) {
+    plain_sql(path, read_file(JTX_SQLITE_FIXTURES "/copy-format-1.sql").value());
+    write_file(dir / "partner/prepared", "1:00000000000000ab0000000000000001:00000000000000a1:");
+    EXPECT_EQ(recover(path).committed.size(), 1);
+    EXPECT_EQ(partner_commits(), "x");
+}
+
 // The fixture's writer died between the database's commit and the partner's.
 TEST_F(Deciding, TheFixtureOfFormat1IsRecovered) {
     std::filesystem::copy(JTX_SQLITE_FIXTURE, dir.path(), std::filesystem::copy_options::recursive);
-    struct stat status{};
-    ASSERT_EQ(::stat(path.c_str(), &status), 0);
-    plain_sql(path, "UPDATE jtx_identity SET born = 0, inode = " + std::to_string(status.st_ino));
+    const auto inode = static_cast<std::int64_t>(detail::identity_of(path).value().inode);
+    plain_sql(path, "UPDATE jtx_identity SET born = 0, inode = " + std::to_string(inode));
     EXPECT_EQ(recover(path).committed.size(), 1);
     EXPECT_EQ(stored() + partner_commits(), "1x");
     EXPECT_EQ(records(), "0");

@@ -53,6 +53,13 @@ TEST_F(Guards, PragmasThatWouldBeIgnoredOrBreakRollbackAreRefused) {
     });
 }
 
+// Deferring the checks leaves ON DELETE CASCADE on, so that a rebuild would delete the child rows.
+TEST_F(Guards, TheRefusalToSwitchForeignKeysDoesNotAdviseDeferringThem) {
+    open();
+    EXPECT_THAT([&] { run([](Sql sql) { sql.execute("PRAGMA foreign_keys = OFF"); }); },
+                testing::ThrowsMessage<UsageError>(testing::Not(testing::HasSubstr("defer"))));
+}
+
 TEST_F(Guards, AfterSqliteRollsBackByItselfNothingIsCommitted) {
     open();
     plain_sql(path,

@@ -1,8 +1,8 @@
-#include <barrier>
 #include <list>
 #include <thread>
 
 #include "support.hpp"
+#include "support/latch.hpp"
 
 namespace jtx::test {
 namespace {
@@ -145,14 +145,15 @@ TEST_F(Locking, WithoutWalAReaderThatStaysMakesTheCommitAConflict) {
 
 TEST_F(Locking, AnExhaustedPoolNamesItsHolders) {
     open({.pool_size = 2, .lock_timeout = 50ms});
-    std::barrier both(2);
+    Latch both_hold_one(2);
+    Latch both_were_refused(2);
     on_threads(2, [&](int index) {
         run({.read_only = true, .name = "holder" + std::to_string(index)}, [&](Sql /*sql*/) {
-            both.arrive_and_wait();
+            both_hold_one.arrive_and_wait();
             const auto other = "holder" + std::to_string(1 - index);
             EXPECT_THAT([&] { run(new_reader, [](Sql) {}); }, throws<Conflict>(other));
             EXPECT_THAT([&] { insert(1, requires_new); }, throws<Conflict>(other));
-            both.arrive_and_wait();
+            both_were_refused.arrive_and_wait();
         });
     });
     run(read_only, [&](Sql /*sql*/) {
@@ -203,7 +204,7 @@ TEST_F(Locking, AStoppedProcessInTheLineKeepsNobodyOut) {
     await(dir / "waiting");
     std::this_thread::sleep_for(50ms);
     ASSERT_TRUE(waiter.running());
-    waiter.signal(SIGSTOP);
+    waiter.stop();
     std::this_thread::sleep_for(20ms);
     holder.commit();
     insert(3);

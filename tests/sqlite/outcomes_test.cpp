@@ -1,7 +1,5 @@
 // What a commit reports is what the database holds, also where SQLite gives little sign of it.
 
-#include <unistd.h>
-
 #include "support.hpp"
 
 namespace jtx::test {
@@ -19,7 +17,11 @@ TEST_F(Outcomes, AWriteThatNoCountShowsIsKeptAndObeysReadOnly) {
     };
     open({.on_connect = add_stamp});
     const auto stamp = [](Sql sql) { sql.execute("SELECT stamp()"); };
-    run({.propagation = Propagation::never, .read_only = true}, stamp);
+    EXPECT_THROW(run({.propagation = Propagation::never, .read_only = true}, stamp), ReadOnly);
+    EXPECT_THROW(run(read_only, stamp), ReadOnly);
+    run([&](Sql /*writer*/) {
+        EXPECT_THROW(run({.propagation = Propagation::nested, .read_only = true}, stamp), ReadOnly);
+    });
     EXPECT_EQ(plain_sql(path, "PRAGMA user_version"), "0");
     run(stamp);
     EXPECT_EQ(plain_sql(path, "PRAGMA user_version"), "7");
@@ -71,8 +73,7 @@ TEST_F(Outcomes, AReadOnlyFileIsReadBesideAWriter) {
     fs::permissions(path, fs::perms{0444});
     fs::permissions(dir.path(), fs::perms::all);
     ChildProcess child([&] {
-        constexpr uid_t nobody = 65534;
-        ASSERT_TRUE(::geteuid() != 0 || ::setuid(nobody) == 0);
+        give_up_root();
         const auto partner = manager.add<Partner>("partner", {.root = dir / "partner"});
         db = manager.add<Sqlite>("db", {.path = path});
         manager.run([&](Transaction& tx) {

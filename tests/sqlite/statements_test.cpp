@@ -19,21 +19,6 @@ int prepared_statements(const Sql& sql) {
     return count;
 }
 
-TEST_F(Statements, AScriptWithoutATransactionSwitchesForeignKeysOnlyAtItsEnds) {
-    open();
-    run(no_transaction, [](Sql sql) {
-        sql.execute_script(
-            "PRAGMA foreign_keys = OFF; CREATE TABLE child(v REFERENCES t(v));"
-            "INSERT INTO child VALUES (1); PRAGMA foreign_keys = ON;");
-        EXPECT_EQ(sql.query_value<int>("PRAGMA foreign_keys"), 1);
-        EXPECT_THROW(
-            sql.execute_script("DELETE FROM child; PRAGMA foreign_keys = OFF; DROP TABLE t"),
-            UsageError);
-        sql.execute_script("VACUUM");
-        EXPECT_EQ(sql.query_value<int>("SELECT count(*) FROM child"), 1);
-    });
-}
-
 TEST_F(Statements, AStatementThatOnceHadNothingToDoStillCommits) {
     open();
     const auto* drop = "DROP TRIGGER IF EXISTS noted";
@@ -114,7 +99,8 @@ TEST_F(Settings, ADatabaseInMemoryNeverPretendsToWriteAFile) {
                     throws<UsageError>("vfs"));
         EXPECT_THROW(sql.execute("ATTACH ? AS other", path.string()), UsageError);
         sql.execute("VACUUM");
-        sql.execute("VACUUM INTO ?", "file:" + path.string() + "?vfs=unix");
+        sql.execute("VACUUM INTO ?",
+                    "file:" + path.string() + "?vfs=" + sqlite3_vfs_find(nullptr)->zName);
     });
     EXPECT_EQ(plain_sql(path, "SELECT v FROM t"), "1");
 }
@@ -327,6 +313,12 @@ TEST_F(Statements, SavepointsNest) {
     EXPECT_EQ(stored(), "1,4");
 }
 
+// This shows that a run which is meant for a newer SQLite has really loaded one.
+TEST(Library, IsRecentEnough) {
+    const char* least = std::getenv("JTX_LEAST_SQLITE");
+    EXPECT_GE(sqlite3_libversion_number(), std::stoi(least != nullptr ? least : "3037000"));
+}
+
 TEST_F(Settings, DefaultsAreSafe) {
     open();
     run(read_only, [](Sql sql) {
@@ -410,7 +402,8 @@ TEST_F(Settings, AFileThatCannotBeOpenedIsNamedAndLeftAlone) {
         };
     };
     EXPECT_THAT(use({.path = path, .create = false}), throws<ResourceError>("shop.db"));
-    EXPECT_THAT(use({.path = dir / "no/shop.db"}), throws<ResourceError>("No such file"));
+    EXPECT_THAT(use({.path = dir / "no/shop.db", .create = false}),
+                throws<ResourceError>("No such file"));
     EXPECT_TRUE(std::filesystem::is_empty(dir.path()));
 
     const std::string text(500, 'x');

@@ -1,46 +1,7 @@
 #include "support.hpp"
 
-#include <cerrno>
-
-#include <sys/syscall.h>
-#include <unistd.h>
-
 namespace jtx::test {
 namespace {
-
-std::atomic<Disk*> disk = nullptr;
-
-ssize_t write_or_fail(int file, const void* bytes, size_t size, off_t offset) {
-    if (const int error = disk.load()->write_error; error != 0) {
-        errno = error;
-        return -1;
-    }
-    return ::pwrite(file, bytes, size, offset);
-}
-
-void replace_write(sqlite3_syscall_ptr replacement) {
-    auto* vfs = sqlite3_vfs_find("unix");
-    for (const auto* name : {"pwrite", "pwrite64"}) {
-        if (vfs->xGetSystemCall(vfs, name) != nullptr) {
-            vfs->xSetSystemCall(vfs, name, replacement);
-        }
-    }
-}
-
-int sync_or_fail(long call, int file) {
-    if (auto* watcher = disk.load()) {
-        ++watcher->syncs;
-        if (watcher->fatal_sync) {
-            crash();
-        }
-        if (watcher->failing_syncs > 0) {
-            --watcher->failing_syncs;
-            errno = EIO;
-            return -1;
-        }
-    }
-    return static_cast<int>(::syscall(call, file));
-}
 
 BranchEnd end_branch(const std::filesystem::path& root, Verdict verdict) {
     std::filesystem::remove(root / "prepared");
@@ -92,6 +53,16 @@ std::string plain_sql(const std::filesystem::path& database, const std::string& 
     return values;
 }
 
+std::optional<std::string> run_shell(const std::filesystem::path& database,
+                                     const std::string& input) {
+    const TempDir scratch;
+    write_file(scratch / "input", input);
+    ChildProcess shell(
+        {"sqlite3", "-bail", database.string(), ".read " + (scratch / "input").string()},
+        scratch / "output");
+    return shell.wait() == 0 ? read_file(scratch / "output") : std::nullopt;
+}
+
 void SqliteTest::open(Sqlite::Options options) {
     if (options.path.empty()) {
         options.path = path;
@@ -110,16 +81,6 @@ void SqliteTest::insert(int value, const Mode& mode) {
 
 std::string SqliteTest::stored() const {
     return plain_sql(path, "SELECT v FROM t ORDER BY v");
-}
-
-Disk::Disk() {
-    disk = this;
-    replace_write(reinterpret_cast<sqlite3_syscall_ptr>(&write_or_fail));
-}
-
-Disk::~Disk() {
-    replace_write(nullptr);
-    disk = nullptr;
 }
 
 std::unique_ptr<Branch> Partner::begin(Context& /*context*/) {
@@ -144,14 +105,3 @@ std::optional<BranchEnd> Partner::finish(TransactionId transaction, Verdict verd
 }
 
 }  // namespace jtx::test
-
-// SQLite's table of system calls has no entry for syncing, so these stand in for the C library's.
-// NOLINTBEGIN(readability-inconsistent-declaration-parameter-name)
-extern "C" int fdatasync(int file) {
-    return jtx::test::sync_or_fail(SYS_fdatasync, file);
-}
-
-extern "C" int fsync(int file) {
-    return jtx::test::sync_or_fail(SYS_fsync, file);
-}
-// NOLINTEND(readability-inconsistent-declaration-parameter-name)

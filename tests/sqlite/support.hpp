@@ -28,6 +28,10 @@ inline const Mode nested{.propagation = Propagation::nested};
 /// Runs SQL without jtx, and returns the first column of its rows, joined by commas.
 std::string plain_sql(const std::filesystem::path& database, const std::string& sql);
 
+/// Runs the sqlite3 shell on `input`. Returns what it printed, or nothing if it failed.
+std::optional<std::string> run_shell(const std::filesystem::path& database,
+                                     const std::string& input);
+
 /// Matches a callable that throws `E` with `text` in its message.
 template <class E>
 auto throws(const std::string& text) {
@@ -52,7 +56,9 @@ protected:
 
     TempDir dir;
     std::filesystem::path path = dir / "shop.db";
-    JtxTransactionManager manager;
+    std::vector<std::string> warnings;
+    JtxTransactionManager manager{
+        {.on_error = [this](const Error& error) { warnings.emplace_back(error.what()); }}};
     Handle<Sqlite> db;
 };
 
@@ -65,6 +71,10 @@ public:
     ~Disk();
 
     std::atomic<int> syncs = 0;
+    /// The bytes that were written since the last sync began.
+    std::atomic<std::size_t> written_since_sync = 0;
+    /// Called at the start of each sync.
+    std::function<void()> before_sync;
     /// The errno with which every write fails, or 0.
     std::atomic<int> write_error = 0;
     /// How many of the next syncs fail.

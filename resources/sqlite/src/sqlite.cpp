@@ -5,7 +5,8 @@
 
 #include <jtx/sqlite.hpp>
 
-#include "transaction/session.hpp"
+#include "support/utf8_path.hpp"
+#include "transaction/branch.hpp"
 
 namespace jtx {
 
@@ -13,10 +14,10 @@ using detail::sqlite::SqliteBranch;
 
 namespace {
 
-using detail::sqlite::DatabaseFile;
+using detail::sqlite::Session;
 
 Sqlite::Options validated(Sqlite::Options options) {
-    const auto& path = options.path.native();
+    const auto path = detail::to_utf8(options.path);
     if (path.empty()) {
         throw UsageError("the database's path is empty; give a file, or \":memory:\"");
     }
@@ -32,67 +33,59 @@ Sqlite::Options validated(Sqlite::Options options) {
     if (options.lock_timeout.count() < 0) {
         throw UsageError("lock_timeout must not be negative");
     }
+    if (options.group_commit &&
+        (path == ":memory:" || options.journal_mode == Sqlite::JournalMode::rollback)) {
+        throw UsageError("group_commit needs a database file in WAL mode");
+    }
     return options;
-}
-
-std::shared_ptr<DatabaseFile> file_for(const std::filesystem::path& path) {
-    return path == ":memory:" ? DatabaseFile::in_memory()
-                              : DatabaseFile::at(std::filesystem::absolute(path));
 }
 
 class Cursor final : public SqlCursor {
 public:
-    Cursor(BranchRef<SqliteBranch> branch, SqliteBranch::QueryId query) noexcept
+    Cursor(BranchRef<SqliteBranch> branch, Session::QueryId query) noexcept
         : branch_(std::move(branch)), query_(query) {}
 
     ~Cursor() override {
         try {
             if (open_) {
-                branch_.read([&](SqliteBranch& branch) { branch.close_query(query_); });
+                branch_.read([&](SqliteBranch& branch) { branch.session().close_query(query_); });
             }
         } catch (const Error&) {  // NOLINT(bugprone-empty-catch): the branch's end closes it.
         }
     }
 
     bool next(Receiver receiver) override {
-        open_ =
-            open_ &&
-            branch_.read([&](SqliteBranch& branch) { return branch.next_row(query_, receiver); },
-                         Rerun::never);
+        open_ = open_ && branch_.read(
+                             [&](SqliteBranch& branch) {
+                                 return branch.session().next_row(query_, receiver);
+                             },
+                             Rerun::never);
         return open_;
     }
 
 private:
     BranchRef<SqliteBranch> branch_;
-    SqliteBranch::QueryId query_;
+    Session::QueryId query_;
     bool open_ = true;
 };
 
 }  // namespace
 
-detail::sqlite::Shared::Shared(const Sqlite::Options& options)
-    : source{.options = options, .file = file_for(options.path)},
-      decisions(source),
-      pool(options.pool_size, [this](Wait& wait) {
-          if (source.file->is_in_memory()) {
-              std::call_once(keeper_opened, [this] {
-                  keeper = std::make_unique<NativeHandle>(
-                      source.file->name(), SQLITE_OPEN_READWRITE | SQLITE_OPEN_URI, source.spares);
-              });
-          }
-          return std::make_unique<Connection>(source, Connection::Purpose::transactions, wait);
-      }) {}
+std::vector<std::string_view> Sqlite::Access::find_parameters(std::string_view sql) {
+    return detail::sqlite::find_parameters(sql);
+}
 
 // Only SQLite can tell whether a statement writes, so every operation enters as a read.
 
 std::int64_t Sqlite::Access::run(std::string_view sql, std::span<const SqlValue> parameters) const {
-    return branch_.read([&](SqliteBranch& branch) { return branch.execute(sql, parameters); });
+    return branch_.read(
+        [&](SqliteBranch& branch) { return branch.session().execute(sql, parameters); });
 }
 
 std::unique_ptr<SqlCursor> Sqlite::Access::open(std::string_view sql,
                                                 std::span<const SqlValue> parameters) const {
     return std::make_unique<Cursor>(branch_, branch_.read([&](SqliteBranch& branch) {
-        return branch.open_query(sql, parameters);
+        return branch.session().open_query(sql, parameters);
     }));
 }
 
@@ -101,11 +94,13 @@ void Sqlite::Access::execute_script(std::string_view sql) const {
 }
 
 std::int64_t Sqlite::Access::last_insert_id() const {
-    return branch_.read([](SqliteBranch& branch) { return branch.last_insert_id(); });
+    return branch_.read([](SqliteBranch& branch) {
+        return std::int64_t{sqlite3_last_insert_rowid(branch.session().connection().get())};
+    });
 }
 
 SQLite::Database& Sqlite::Access::database() const {
-    return *branch_.read([](SqliteBranch& branch) { return &branch.expose(); });
+    return *branch_.read([](SqliteBranch& branch) { return &branch.session().expose(); });
 }
 
 Sqlite::Sqlite(Options options)
@@ -125,8 +120,12 @@ Traits Sqlite::traits() const {
 }
 
 void Sqlite::close() {
-    shared_->pool.clear();
+    shared_->close_idle_connections();
     shared_->keeper.reset();
+}
+
+void Sqlite::repair(Deadline deadline) {
+    shared_->decisions.repair(deadline);
 }
 
 Identity Sqlite::identify(Deadline deadline) {
@@ -134,7 +133,7 @@ Identity Sqlite::identify(Deadline deadline) {
 }
 
 std::optional<Identity> Sqlite::stored_identity(Deadline deadline) {
-    return shared_->decisions.stored_identity(deadline);
+    return shared_->decisions.stored_identities(deadline).current;
 }
 
 std::vector<Decision> Sqlite::list_decisions(Deadline deadline) {
@@ -148,6 +147,14 @@ std::optional<Decision> Sqlite::ask(TransactionId transaction, Identity decider,
 
 void Sqlite::forget(std::span<const TransactionId> transactions, Deadline deadline) {
     shared_->decisions.forget(transactions, deadline);
+}
+
+std::vector<Identity> Sqlite::former_identities(Deadline deadline) {
+    return shared_->decisions.stored_identities(deadline).former;
+}
+
+Identity Sqlite::renew_identity(Deadline deadline) {
+    return shared_->decisions.renew_identity(deadline);
 }
 
 }  // namespace jtx

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <chrono>
+#include <concepts>
 #include <cstddef>
 #include <cstdint>
 #include <filesystem>
@@ -8,7 +9,9 @@
 #include <memory>
 #include <optional>
 #include <span>
+#include <string>
 #include <string_view>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -16,10 +19,12 @@
 
 #include <jtx/resource.hpp>
 #include <jtx/sql.hpp>
+#include <jtx/transaction.hpp>
 
 namespace jtx {
 
 namespace detail::sqlite {
+class Migrator;
 class SqliteBranch;
 struct Shared;
 }  // namespace detail::sqlite
@@ -46,22 +51,28 @@ public:
         JournalMode journal_mode = JournalMode::wal;
         Synchronous synchronous = Synchronous::full;
         bool foreign_keys = true;
-        /// Whether a missing file is created. Its folder must exist.
+        /// Whether a missing file is created, with the folders above it.
         bool create = true;
         /// How many prepared statements each connection keeps.
         std::size_t statement_cache_size = 64;
         /// Runs on each new connection but recovery's, after the settings above, on any thread.
         std::function<void(SQLite::Database&)> on_connect{};
+        /// Lets writers share syncs of the WAL, outside the write lock. A commit still returns only
+        /// once it is durable, whatever `synchronous` says, but others can read it just before.
+        bool group_commit = false;
     };
 
     /// The database within one request. SqlAccess has `execute` and the queries, whose parameters
-    /// are written `?`. SQL that begins or ends a transaction or savepoint is a UsageError.
+    /// are written `?`, `$1` or `:name`. SQL that begins or ends a transaction or savepoint is a
+    /// UsageError.
     class Access : public SqlAccess<Access> {
     public:
         explicit Access(BranchRef<detail::sqlite::SqliteBranch> branch) noexcept
             : branch_(std::move(branch)) {}
 
-        /// Runs several statements without parameters. If one fails, none has any effect.
+        /// Runs several statements without parameters. If one fails, none has any effect. The one
+        /// exception is a script outside a transaction that needs a commit in its middle, as for
+        /// VACUUM: a failure after that is a PartialCommit.
         void execute_script(std::string_view sql) const;
         /// The rowid that the connection's latest successful INSERT gave its row.
         [[nodiscard]] std::int64_t last_insert_id() const;
@@ -71,6 +82,8 @@ public:
 
     private:
         friend class SqlAccess<Access>;
+        friend class detail::sqlite::Migrator;
+        static std::vector<std::string_view> find_parameters(std::string_view sql);
         std::int64_t run(std::string_view sql, std::span<const SqlValue> parameters) const;
         [[nodiscard]] std::unique_ptr<SqlCursor> open(std::string_view sql,
                                                       std::span<const SqlValue> parameters) const;
@@ -83,9 +96,12 @@ public:
     ~Sqlite() override;
 
 private:
+    friend class detail::sqlite::Migrator;
+
     std::unique_ptr<Branch> begin(Context& context) override;
     [[nodiscard]] Traits traits() const override;
     void close() override;
+    void repair(Deadline deadline) override;
 
     Identity identify(Deadline deadline) override;
     std::optional<Identity> stored_identity(Deadline deadline) override;
@@ -93,8 +109,35 @@ private:
     std::optional<Decision> ask(TransactionId transaction, Identity decider,
                                 Deadline deadline) override;
     void forget(std::span<const TransactionId> transactions, Deadline deadline) override;
+    std::vector<Identity> former_identities(Deadline deadline) override;
+    Identity renew_identity(Deadline deadline) override;
 
     std::unique_ptr<detail::sqlite::Shared> shared_;
 };
+
+/// One step from one version of a database to the next: a script, or a function that may use any
+/// resource.
+class Migration {
+public:
+    template <class Text>
+        requires std::constructible_from<std::string, Text>
+    Migration(Text script) : script_(std::move(script)) {}
+
+    template <std::invocable<Transaction&> Function>
+    Migration(Function function) : function_(std::move(function)) {}
+
+private:
+    friend class detail::sqlite::Migrator;
+    std::optional<std::string> script_;
+    std::function<void(Transaction&)> function_;
+};
+
+/// Runs the steps that the database lacks, each in a transaction of its own, and returns its
+/// version. That is `PRAGMA user_version`, which counts the steps that have run, so only ever add
+/// to the end of the list. Foreign keys are off during a step, and are checked before it commits.
+/// Throws ResourceError for a database that is newer than the list, and UsageError in a
+/// transaction.
+int migrate(JtxTransactionManager& manager, const Handle<Sqlite>& database,
+            const std::vector<Migration>& steps);
 
 }  // namespace jtx

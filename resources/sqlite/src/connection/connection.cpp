@@ -1,13 +1,9 @@
-#include "connection/connection.hpp"
+#include "connection.hpp"
 
-#include <cerrno>
-#include <limits>
 #include <system_error>
+#include <utility>
 
-#include <SQLiteCpp/Exception.h>
-#include <fcntl.h>
 #include <sqlite3.h>
-#include <unistd.h>
 
 namespace jtx::detail::sqlite {
 namespace {
@@ -19,10 +15,6 @@ constexpr std::array<std::string_view, 8> control_sql{
     "COMMIT",          "ROLLBACK",       "SAVEPOINT jtx",
     "RELEASE jtx",     "ROLLBACK TO jtx"};
 
-int primary(int result) {
-    return result & 0xFF;
-}
-
 int open_flags(const Source& source, Connection::Purpose purpose) {
     if (source.file->is_in_memory()) {
         return SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_URI;
@@ -31,110 +23,28 @@ int open_flags(const Source& source, Connection::Purpose purpose) {
     return SQLITE_OPEN_READWRITE | (create ? SQLITE_OPEN_CREATE : 0);
 }
 
-// Not for the database itself: closing any descriptor of it drops SQLite's locks.
-void sync_if_present(const std::filesystem::path& path) {
-    const int file = ::open(path.c_str(), O_RDONLY | O_CLOEXEC);
-    const int error = file >= 0 && ::fsync(file) == 0 ? 0 : errno;
-    if (file >= 0) {
-        ::close(file);
-    }
-    if (error != 0 && error != ENOENT) {
-        throw ResourceError(
-            "cannot sync " + quote(path.string()) + ": " + std::generic_category().message(error),
-            SQLITE_IOERR_FSYNC);
-    }
-}
-
-// `which` is the file control that yields the database or its WAL.
-void sync_open_file(sqlite3* connection, int which) {
-    sqlite3_file* file = nullptr;
-    int result = sqlite3_file_control(connection, "main", which, static_cast<void*>(&file));
-    if (result == SQLITE_OK) {
-        result = file->pMethods->xSync(file, SQLITE_SYNC_FULL);
-    }
-    if (result != SQLITE_OK) {
-        throw ResourceError(std::string("cannot sync: ") + sqlite3_errstr(result), result);
-    }
-}
-
 }  // namespace
 
-bool may_have_committed(int result) noexcept {
-    const int kind = primary(result);
-    return kind == SQLITE_IOERR || kind == SQLITE_NOMEM || kind == SQLITE_CANTOPEN ||
-           kind == SQLITE_PROTOCOL;
+void require_end_of_sql(std::string_view rest) {
+    if (!skip_blanks(rest).empty()) {
+        throw UsageError("the SQL goes on after its first statement; use execute_script");
+    }
 }
 
-Connection::Connection(Source& source, Purpose purpose, Wait& wait)
+Connection::Connection(Source& source, Purpose purpose)
     : file_(*source.file),
+      purpose_(purpose),
       handle_(file_.name(), open_flags(source, purpose), source.spares),
-      guard_(get(), file_, source.options.lock_timeout),
+      checker_(get(), source),
       users_statements_(source.options.statement_cache_size),
-      own_statements_(own_cache_size) {
-    const Guard::Call call(guard_, Caller::jtx, &wait);
-    if (purpose == Purpose::recovery) {
-        return;
-    }
-    const auto& options = source.options;
-    enforce_foreign_keys(options.foreign_keys);
-    if (file_.is_in_memory()) {
-        // No pragma here: it would have to wait for an open writer.
-        auto no_limit = std::numeric_limits<sqlite3_int64>::max();
-        sqlite3_file_control(get(), "main", SQLITE_FCNTL_SIZE_LIMIT, &no_limit);
-        run_hook(options.on_connect);
-        guard_.expect_journal_mode("memory");
-        return;
-    }
-    pragma("synchronous = " + std::to_string(static_cast<int>(options.synchronous)));
-    if (options.journal_mode != Sqlite::JournalMode::unchanged &&
-        sqlite3_db_readonly(get(), "main") == 0) {
-        set_journal_mode(options.journal_mode == Sqlite::JournalMode::wal ? "wal" : "delete", wait);
-    }
-    run_hook(options.on_connect);
-    guard_.expect_journal_mode(pragma("journal_mode"));
-    const auto durable = guard_.wal() ? Sqlite::Synchronous::full : Sqlite::Synchronous::extra;
-    commits_durably_ = std::stoi(pragma("synchronous")) >= static_cast<int>(durable);
-}
+      own_statements_(own_cache_size) {}
 
-// Changing the mode can fail as busy without a call of the busy handler.
-void Connection::set_journal_mode(std::string_view mode, Wait& wait) {
-    for (int tries = 0;; ++tries) {
-        try {
-            const auto found = pragma("journal_mode = " + std::string(mode));
-            if (found != mode) {
-                throw ResourceError(
-                    "cannot set the journal mode to " + std::string(mode) + "; it stays " + found,
-                    SQLITE_ERROR);
-            }
-            return;
-        } catch (const Conflict&) {
-            guard_.waiter().pause(wait, tries);
-        } catch (const ResourceError& error) {
-            if (primary(error.code()) != SQLITE_READONLY) {
-                throw;
-            }
-            return;  // Its folder is read-only, and it can still be read as it is.
-        }
+bool Connection::healthy() const noexcept {
+    int moved = 0;
+    if (purpose_ == Purpose::recovery) {
+        sqlite3_file_control(get(), "main", SQLITE_FCNTL_HAS_MOVED, &moved);
     }
-}
-
-void Connection::run_hook(const std::function<void(SQLite::Database&)>& hook) {
-    if (!hook) {
-        return;
-    }
-    try {
-        hook(database());
-    } catch (const SQLite::Exception& error) {
-        if (const auto refusal = guard_.take_refusal()) {
-            std::rethrow_exception(refusal);
-        }
-        throw ResourceError(std::string("on_connect failed: ") + error.what(),
-                            error.getExtendedErrorCode(), std::current_exception());
-    }
-    if (in_transaction() || sqlite3_txn_state(get(), nullptr) != SQLITE_TXN_NONE) {
-        throw UsageError("on_connect left a transaction or a statement open");
-    }
-    guard_.install();
+    return moved == 0;
 }
 
 std::string Connection::pragma(const std::string& text) {
@@ -143,30 +53,25 @@ std::string Connection::pragma(const std::string& text) {
     return value;
 }
 
-bool Connection::enforces_foreign_keys() const noexcept {
-    int on = 0;
-    sqlite3_db_config(get(), SQLITE_DBCONFIG_ENABLE_FKEY, -1, &on);
-    return on != 0;
-}
-
 void Connection::enforce_foreign_keys(bool on) noexcept {
-    sqlite3_db_config(get(), SQLITE_DBCONFIG_ENABLE_FKEY, on ? 1 : 0, nullptr);
+    if (on != enforces_foreign_keys(get())) {
+        sqlite3_db_config(get(), SQLITE_DBCONFIG_ENABLE_FKEY, on ? 1 : 0, nullptr);
+    }
 }
 
 bool Connection::in_transaction() const noexcept {
     return sqlite3_get_autocommit(get()) == 0;
 }
 
+std::shared_ptr<Statement> Connection::find_cached(std::string_view sql) {
+    return users_statements_.find(sql);
+}
+
 std::shared_ptr<Statement> Connection::prepare(std::string_view sql) {
-    if (auto cached = users_statements_.find(sql)) {
-        return cached;
-    }
     const auto text = terminated(sql);
     std::string_view rest = text;
     auto statement = prepare_first(rest);
-    if (!skip_blanks(rest).empty()) {
-        throw UsageError("the SQL goes on after its first statement; use execute_script");
-    }
+    require_end_of_sql(rest);
     // A pragma acts when it is prepared.
     if (!is_pragma(statement->verb())) {
         users_statements_.keep(sql, statement);
@@ -189,24 +94,49 @@ std::shared_ptr<Statement> Connection::prepare_own(std::string_view sql) {
 
 std::shared_ptr<Statement> Connection::prepare_first(std::string_view& sql) {
     sql = skip_blanks(sql);
-    sqlite3_stmt* handle = nullptr;
+    sqlite3_stmt* prepared = nullptr;
     const char* rest = nullptr;
-    if (!sql.empty()) {
-        // NOLINTNEXTLINE(bugprone-suspicious-stringview-data-usage): a NUL follows it.
-        const int result = sqlite3_prepare_v2(get(), sql.data(), -1, &handle, &rest);
-        if (result != SQLITE_OK) {
-            fail(result);
-        }
+    auto written = std::exchange(checker_.written, {});
+    const int result =
+        sql.empty() ? SQLITE_OK : sqlite3_prepare_v2(get(), sql.data(), -1, &prepared, &rest);
+    Statement::Handle handle(prepared);
+    std::swap(written, checker_.written);
+    checker_.take_back_busy_handler();
+    if (result != SQLITE_OK) {
+        fail(result);
     }
-    if (handle == nullptr) {
+    if (!handle) {
         throw UsageError("the SQL holds no statement");
     }
     sql.remove_prefix(static_cast<std::size_t>(rest - sql.data()));
-    return std::make_shared<Statement>(handle);
+    return std::make_shared<Statement>(std::move(handle), std::move(written));
+}
+
+Command Connection::parse_first(std::string_view& sql) {
+    Command parsed;
+    checker_.filter = [&](const Command& command) {
+        parsed = command;
+        return false;
+    };
+    try {
+        prepare_first(sql);
+    } catch (...) {
+        checker_.filter = nullptr;
+        throw;
+    }
+    checker_.filter = nullptr;
+    return parsed;
 }
 
 bool Connection::step(Statement& statement) {
+    const auto* outer = std::exchange(checker_.running, &statement);
+    const auto refused = checker_.counts().refused_writes;
     const int result = sqlite3_step(statement.get());
+    checker_.running = outer;
+    // An SQL function may have ignored the refusal of its write.
+    if (checker_.counts().refused_writes != refused) {
+        throw write_refused();
+    }
     if (result != SQLITE_ROW && result != SQLITE_DONE) {
         fail(result);
     }
@@ -229,50 +159,19 @@ void Connection::run(Control control) {
 }
 
 void Connection::begin_writing(Wait& wait) {
-    guard_.waiter().in_turn(wait, [&] { run(Control::begin_writing); });
+    checker_.written = {};
+    checker_.waiter().in_line(wait, [&] { run(Control::begin_writing); });
 }
 
-void Connection::commit() {
-    // In WAL mode SQLite commits attached files one by one, the main one first.
-    const auto suspect_attachments = [&](const Error& error) {
-        if (guard_.writes_attachments()) {
-            throw PartialCommit("the commit failed, and some of the attached files may have it: " +
-                                    std::string(error.message()),
-                                {}, std::current_exception());
-        }
-    };
-    try {
-        as_commit([&] { run(Control::commit); });
-    } catch (const OutcomeUnknown& error) {
-        suspect_attachments(error);
-        throw;
-    } catch (const ResourceError& error) {
-        if (error.code() == SQLITE_FULL) {
-            suspect_attachments(error);
-        }
-        throw;
-    }
+void Connection::begin_deferred() {
+    checker_.written = {};
+    run(Control::begin_deferred);
 }
 
-void Connection::sync() {
-    if (guard_.wal() || pragma("journal_mode") == "wal") {
-        sync_open_file(get(), SQLITE_FCNTL_JOURNAL_POINTER);
-        return;
-    }
-    // Here a commit is the end of the journal: its removal, or its emptying.
-    sync_open_file(get(), SQLITE_FCNTL_FILE_POINTER);
-    sync_if_present(file_.name() + "-journal");
-    sync_if_present(file_.path().parent_path());
-}
-
-void Connection::harden_commit() {
-    try {
-        if (!commits_durably_) {
-            sync();
-        }
-    } catch (const Error& error) {
-        throw OutcomeUnknown("the commit may not be durable: " + std::string(error.message()), {},
-                             std::current_exception());
+void Connection::roll_back() noexcept {
+    const SqlChecker::Call call(checker_, Caller::jtx);
+    if (in_transaction()) {
+        sqlite3_exec(get(), "ROLLBACK", nullptr, nullptr, nullptr);
     }
 }
 
@@ -282,7 +181,7 @@ void Connection::fail(int result) {
     const bool described = primary(extended) == kind;
     const int code = described ? extended : result;
 
-    const auto refusal = guard_.take_refusal();
+    const auto refusal = checker_.take_refusal();
     if (refusal && (kind == SQLITE_AUTH || kind == SQLITE_BUSY || kind == SQLITE_INTERRUPT ||
                     code == SQLITE_CONSTRAINT_COMMITHOOK)) {
         std::rethrow_exception(refusal);
@@ -297,7 +196,7 @@ void Connection::fail(int result) {
     }
     if (const int error = sqlite3_system_errno(get());
         error != 0 && (kind == SQLITE_IOERR || kind == SQLITE_CANTOPEN)) {
-        message += ": " + std::generic_category().message(error);
+        message += ": " + std::system_category().message(error);
     }
     throw ResourceError(message, code);
 }

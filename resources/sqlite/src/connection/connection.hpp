@@ -1,32 +1,21 @@
 #pragma once
 
 #include <array>
-#include <exception>
 #include <memory>
-#include <span>
 #include <string>
 #include <string_view>
 
-#include <jtx/sqlite.hpp>
-
-#include "locks/database_file.hpp"
-#include "connection/sql_checker.hpp"
 #include "connection/native_handle.hpp"
+#include "connection/source.hpp"
+#include "connection/sql_checker.hpp"
 #include "sql/statement.hpp"
 
 namespace jtx::detail::sqlite {
 
-/// What the connections of one resource are opened from.
-struct Source {
-    Sqlite::Options options;
-    std::shared_ptr<DatabaseFile> file;
-    SpareDatabases spares{};
-};
-
 /// The statements that begin and end transactions.
 enum class Control {
     begin_writing,
-    begin_reading,
+    begin_deferred,
     take_snapshot,
     commit,
     rollback,
@@ -35,33 +24,51 @@ enum class Control {
     rollback_to,
 };
 
-/// One guarded connection. Use it only under a Guard::Call. Its functions throw jtx errors.
+/// One connection with its hooks and prepared statements. Use it only under a SqlChecker::Call.
+/// Its functions throw jtx errors.
 class Connection {
 public:
     enum class Purpose {
-        transactions,  ///< Set up as the options say.
+        transactions,  ///< `open_for_transactions` sets it up as the options say.
         recovery,      ///< Creates no file, and changes nothing in it by opening.
     };
 
-    Connection(Source& source, Purpose purpose, Wait& wait);
+    /// What is known of how the connection's commits reach the disk.
+    struct Durability {
+        /// Whether SQLite itself syncs all that a commit needs.
+        bool syncs_commits = false;
+        /// Whether it keeps all other connections out, and so may have no WAL index to read.
+        bool exclusive = false;
+        /// Whether a commit of this connection has written the WAL before it again.
+        bool has_rewritten_wal = false;
+    };
+
+    Connection(Source& source, Purpose purpose);
 
     [[nodiscard]] sqlite3* get() const noexcept { return handle_.get(); }
     [[nodiscard]] SQLite::Database& database() noexcept { return handle_.database(); }
-    [[nodiscard]] Guard& guard() noexcept { return guard_; }
+    [[nodiscard]] DatabaseFile& file() const noexcept { return file_; }
+    [[nodiscard]] SqlChecker& checker() noexcept { return checker_; }
+    [[nodiscard]] Durability& durability() noexcept { return durability_; }
     [[nodiscard]] bool in_transaction() const noexcept;
-    /// For the pool: a connection that is not fit for reuse is never put back.
-    [[nodiscard]] static bool healthy() noexcept { return true; }
+    /// For the pool. Recovery must see a file that has taken the place of the one that it opened.
+    [[nodiscard]] bool healthy() const noexcept;
 
     /// Runs a pragma, and returns its value.
     std::string pragma(const std::string& text);
-    [[nodiscard]] bool enforces_foreign_keys() const noexcept;
+    /// Unlike the pragma, this works inside a transaction too.
     void enforce_foreign_keys(bool on) noexcept;
 
-    /// The statement for `sql`, which must hold exactly one, from the cache if it is there.
+    /// The statement for a user's `sql` if it is in the cache, and else null.
+    std::shared_ptr<Statement> find_cached(std::string_view sql);
+    /// Prepares `sql`, which must hold exactly one statement, and keeps it in the cache.
     std::shared_ptr<Statement> prepare(std::string_view sql);
     /// Prepares the first statement of `sql`, and removes it from there. A NUL must follow `sql`:
     /// without one, SQLite would copy all the rest of a script for each statement.
     std::shared_ptr<Statement> prepare_first(std::string_view& sql);
+    /// The same for a statement that is a Command. It is only parsed, since a pragma would act as
+    /// soon as it is prepared.
+    Command parse_first(std::string_view& sql);
     /// Advances to the next row, or returns false at the end.
     bool step(Statement& statement);
 
@@ -81,47 +88,34 @@ public:
 
     /// Begins a transaction that holds the write lock. The caller has been through the gate.
     void begin_writing(Wait& wait);
-    /// Throws OutcomeUnknown or PartialCommit if it fails and may have left something committed.
-    void commit();
-    /// Syncs what has been committed, by anyone and under any setting.
-    void sync();
-    /// Makes the latest commit durable, if the connection's settings have not. Throws
-    /// OutcomeUnknown.
-    void harden_commit();
+    /// Begins a transaction that takes each lock when it needs it.
+    void begin_deferred();
+    /// Ends the transaction, if there still is one. A failure shows in `in_transaction`.
+    void roll_back() noexcept;
 
     /// Throws the error for a call on the connection that returned `result`.
     [[noreturn]] void fail(int result);
 
 private:
-    void set_journal_mode(std::string_view mode, Wait& wait);
-    void run_hook(const std::function<void(SQLite::Database&)>& hook);
     std::shared_ptr<Statement> prepare_own(std::string_view sql);
 
     DatabaseFile& file_;
+    Purpose purpose_;
     NativeHandle handle_;
-    Guard guard_;
-    // Apart, so that a user's "COMMIT" never finds a statement that the authorizer has passed.
+    SqlChecker checker_;
+    Durability durability_;
+    // They are apart so that a user's "COMMIT" never finds one that the authorizer has passed.
     StatementCache users_statements_;
     StatementCache own_statements_;
     std::array<std::shared_ptr<Statement>, 8> controls_;
-    bool commits_durably_ = false;
 };
 
-/// Whether a commit that failed with this extended result code may have happened all the same.
-bool may_have_committed(int result) noexcept;
-
-/// Calls `commit`, and turns a failure that leaves its outcome open into OutcomeUnknown.
-template <class Commit>
-void as_commit(Commit&& commit) {
-    try {
-        commit();
-    } catch (const ResourceError& error) {
-        if (may_have_committed(error.code())) {
-            throw OutcomeUnknown("the commit failed midway: " + std::string(error.message()), {},
-                                 std::current_exception());
-        }
-        throw;
-    }
+/// The primary result code within an extended one.
+constexpr int primary(int result) noexcept {
+    return result & 0xFF;
 }
+
+/// Throws UsageError if `rest`, which follows a statement, holds another.
+void require_end_of_sql(std::string_view rest);
 
 }  // namespace jtx::detail::sqlite

@@ -1,4 +1,4 @@
-#include "connection/native_handle.hpp"
+#include "native_handle.hpp"
 
 #include <cerrno>
 #include <system_error>
@@ -9,16 +9,18 @@
 #include <jtx/errors.hpp>
 
 #include "platform/fork_safety.hpp"
+#include "platform/vfs.hpp"
 
 namespace jtx::detail::sqlite {
 namespace {
 
 SQLite::Database open_database(const std::string& name, int flags) {
     prepare_for_fork();
+    const Opening opening = opening_of(name);
     try {
         errno = 0;
         // Serialized, since a statement that a user has kept may be destroyed on any thread.
-        return {name, flags | SQLITE_OPEN_FULLMUTEX};
+        return {opening.name, flags | SQLITE_OPEN_FULLMUTEX, 0, opening.vfs};
     } catch (const SQLite::Exception& error) {
         const auto reason = errno != 0 ? std::generic_category().message(errno) : error.what();
         throw ResourceError("cannot open the database " + quote(name) + ": " + reason,

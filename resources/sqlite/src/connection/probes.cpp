@@ -1,6 +1,8 @@
-#include "connection/probes.hpp"
+#include "probes.hpp"
 
 #include <sqlite3.h>
+
+#include "sql/actions.hpp"
 
 namespace jtx::detail::sqlite {
 
@@ -20,8 +22,7 @@ void flush_cache(Connection& connection) {
 bool has_blob_open_for_writing(Connection& connection) noexcept {
     for (auto* each = sqlite3_next_stmt(connection.get(), nullptr); each != nullptr;
          each = sqlite3_next_stmt(connection.get(), each)) {
-        if (sqlite3_sql(each) == nullptr && sqlite3_stmt_busy(each) != 0 &&
-            sqlite3_stmt_readonly(each) == 0) {
+        if (is_blob_open_for_writing(each)) {
             return true;
         }
     }
@@ -29,13 +30,13 @@ bool has_blob_open_for_writing(Connection& connection) noexcept {
 }
 
 std::string schema_versions(Connection& connection) {
-    const Guard::Call call(connection.guard(), Caller::jtx);
+    const SqlChecker::Call call(connection.checker(), Caller::jtx);
     return connection.pragma("schema_version") + ' ' + connection.pragma("temp.schema_version");
 }
 
 bool has_begun_journal(Connection& connection) noexcept {
     sqlite3_file* journal = nullptr;
-    return !connection.guard().wal() &&
+    return !connection.checker().wal() &&
            sqlite3_file_control(connection.get(), "main", SQLITE_FCNTL_JOURNAL_POINTER,
                                 static_cast<void*>(&journal)) == SQLITE_OK &&
            journal != nullptr && journal->pMethods != nullptr;

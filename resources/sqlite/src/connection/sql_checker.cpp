@@ -1,10 +1,12 @@
-#include "connection/sql_checker.hpp"
+#include "sql_checker.hpp"
 
+#include <algorithm>
 #include <utility>
 
 #include <sqlite3.h>
 
-#include "sql/statement.hpp"
+#include "connection/native_handle.hpp"
+#include "support/clock.hpp"
 
 namespace jtx::detail::sqlite {
 namespace {
@@ -12,102 +14,48 @@ namespace {
 // About 15 microseconds of work.
 constexpr int instructions_between_clock_reads = 1000;
 
-bool stores_its_value(std::string_view pragma) {
-    return is_one_of(pragma, {"application_id", "user_version"});
-}
-
-// The pragmas that take a value, and yet leave the connection as it was.
-bool sets_nothing(std::string_view pragma) {
-    return stores_its_value(pragma) ||
-           is_one_of(pragma,
-                     {"foreign_key_check", "foreign_key_list", "incremental_vacuum", "index_info",
-                      "index_list", "index_xinfo", "integrity_check", "optimize", "quick_check",
-                      "table_info", "table_list", "table_xinfo", "wal_checkpoint"});
-}
-
-// Every change of the schema comes with an INSERT or DELETE on its table. A virtual table that is
-// only read asks to UPDATE that table, and an R*Tree also prepares the writes to its own three.
-bool asks_to_write(int action, std::string_view subject, const char* argument) {
-    switch (action) {
-        case SQLITE_INSERT:
-        case SQLITE_UPDATE:
-        case SQLITE_DELETE:
-            return !(action == SQLITE_UPDATE && subject.starts_with("sqlite_")) &&
-                   !subject.ends_with("_node") && !subject.ends_with("_rowid") &&
-                   !subject.ends_with("_parent");
-        case SQLITE_ALTER_TABLE:
-        case SQLITE_ANALYZE:
-        case SQLITE_REINDEX:
-            return true;
-        case SQLITE_PRAGMA:
-            return argument != nullptr && stores_its_value(subject);
-        default:
-            return false;
-    }
-}
-
-bool writes_attachment(int action, const char* schema) {
-    return (action == SQLITE_INSERT || action == SQLITE_UPDATE || action == SQLITE_DELETE) &&
-           schema != nullptr && !is_one_of(schema, {"main", "temp", "vacuum_db"});
-}
-
-// VACUUM runs an ATTACH and a BEGIN of its own.
-bool vacuuming(sqlite3* connection) {
-    for (auto* each = sqlite3_next_stmt(connection, nullptr); each != nullptr;
-         each = sqlite3_next_stmt(connection, each)) {
-        const char* sql = sqlite3_sql(each);
-        if (sqlite3_stmt_busy(each) != 0 && sql != nullptr && verb_of(sql) == Verb::vacuum) {
-            return true;
-        }
-    }
-    return false;
-}
-
-// A file that is attached, as by VACUUM INTO, takes the main database's VFS unless it names one.
-void check_attachment_to_memory(std::string_view name) {
-    const bool names_vfs =
-        name.starts_with("file:") && (name.find("vfs=") != std::string_view::npos ||
-                                      name.find("mode=memory") != std::string_view::npos);
-    if (!name.empty() && name != ":memory:" && !names_vfs) {
-        throw UsageError("a database in memory would keep the file " + quote(name) +
-                         " in memory too; write its name into the SQL as 'file:NAME?vfs=unix'");
-    }
-}
-
-Guard& self(void* guard) {
-    return *static_cast<Guard*>(guard);
+SqlChecker& self(void* checker) {
+    return *static_cast<SqlChecker*>(checker);
 }
 
 }  // namespace
+
+bool enforces_foreign_keys(sqlite3* connection) noexcept {
+    int on = 0;
+    sqlite3_db_config(connection, SQLITE_DBCONFIG_ENABLE_FKEY, -1, &on);
+    return on != 0;
+}
 
 ReadOnly write_refused() {
     return ReadOnly("the statement would write, and the request is read-only");
 }
 
-Guard::Call::Call(Guard& guard, Caller caller, Wait* wait) noexcept : guard_(guard) {
-    sqlite3_mutex_enter(guard.mutex_);
-    outer_caller_ = std::exchange(guard.caller_, caller);
-    outer_wait_ = std::exchange(guard.wait_, wait != nullptr ? wait : guard.wait_);
-    guard.refusal_ = nullptr;
-    guard.statement_commits_ = false;
+SqlChecker::Call::Call(SqlChecker& checker, Caller caller, Wait* wait) noexcept
+    : checker_(checker) {
+    sqlite3_mutex_enter(checker.mutex_);
+    outer_caller_ = std::exchange(checker.caller_, caller);
+    outer_wait_ = std::exchange(checker.wait_, wait != nullptr ? wait : checker.wait_);
+    checker.refusal_ = nullptr;
+    checker.statement_commits_ = false;
 }
 
-Guard::Call::~Call() {
-    guard_.caller_ = outer_caller_;
-    guard_.wait_ = outer_wait_;
-    sqlite3_mutex_leave(guard_.mutex_);
+SqlChecker::Call::~Call() {
+    checker_.caller_ = outer_caller_;
+    checker_.wait_ = outer_wait_;
+    sqlite3_mutex_leave(checker_.mutex_);
 }
 
-Guard::Guard(sqlite3* connection, DatabaseFile& file, std::chrono::milliseconds lock_timeout)
+SqlChecker::SqlChecker(sqlite3* connection, Source& source)
     : connection_(connection),
       mutex_(sqlite3_db_mutex(connection)),
-      file_(file),
-      lock_timeout_(lock_timeout),
-      waiter_(connection, file, lock_timeout) {
+      file_(*source.file),
+      outer_settings_(source.outer_settings),
+      lock_timeout_(source.lock_timeout),
+      waiter_(connection, file_, lock_timeout_) {
     install();
 }
 
-Guard::~Guard() {
+SqlChecker::~SqlChecker() {
     sqlite3_busy_handler(connection_, nullptr, nullptr);
     sqlite3_progress_handler(connection_, 0, nullptr, nullptr);
     sqlite3_commit_hook(connection_, nullptr, nullptr);
@@ -116,7 +64,7 @@ Guard::~Guard() {
 
 // No exception may cross SQLite, so it is kept for whoever sees the call fail.
 template <class Check>
-bool Guard::passes(Check&& check) noexcept {
+bool SqlChecker::passes(Check&& check) noexcept {
     try {
         check();
         return true;
@@ -126,125 +74,248 @@ bool Guard::passes(Check&& check) noexcept {
     }
 }
 
-void Guard::install() noexcept {
+std::string_view SqlChecker::install() noexcept {
     set_authorizer();
-    const auto on_busy = [](void* guard, int tries) -> int {
-        return self(guard).passes([&] { self(guard).wait_for_lock(tries); });
+    set_busy_handler();
+    set_progress_handler(instructions_between_clock_reads);
+    const auto on_commit = [](void* checker) -> int {
+        return !self(checker).passes([&] { self(checker).check_commit(); });
     };
-    const auto on_progress = [](void* guard) -> int {
-        return !self(guard).passes([&] { self(guard).check_deadline(); });
-    };
-    const auto on_commit = [](void* guard) -> int {
-        return !self(guard).passes([&] { self(guard).check_commit(); });
-    };
-    sqlite3_busy_handler(connection_, on_busy, this);
-    sqlite3_progress_handler(connection_, instructions_between_clock_reads, on_progress, this);
-    sqlite3_commit_hook(connection_, on_commit, this);
-    sqlite3_rollback_hook(connection_, [](void* guard) { self(guard).on_rollback(); }, this);
+    const auto on_rollback = [](void* checker) { self(checker).on_rollback(); };
+    const bool had_commit_hook = sqlite3_commit_hook(connection_, on_commit, this) == this;
+    const bool had_rollback_hook = sqlite3_rollback_hook(connection_, on_rollback, this) == this;
+    return !had_commit_hook ? "commit hook" : !had_rollback_hook ? "rollback hook" : "";
 }
 
-void Guard::set_authorizer() noexcept {
-    const auto on_prepare = [](void* guard, int action, const char* subject, const char* argument,
+void SqlChecker::set_authorizer() noexcept {
+    const auto on_prepare = [](void* checker, int action, const char* subject, const char* argument,
                                const char* schema, const char* /*trigger*/) {
-        self(guard).writes_attachments_ |= writes_attachment(action, schema);
-        const bool allowed = self(guard).passes(
-            [&] { self(guard).authorize(action, subject != nullptr ? subject : "?", argument); });
-        return allowed ? SQLITE_OK : SQLITE_DENY;
+        int answer = SQLITE_DENY;
+        self(checker).passes([&] {
+            answer = self(checker).authorize(
+                {action, subject != nullptr ? subject : "?", argument, schema});
+        });
+        return answer;
     };
     sqlite3_set_authorizer(connection_, on_prepare, this);
 }
 
-void Guard::expect_journal_mode(std::string mode) {
+void SqlChecker::set_busy_handler() noexcept {
+    const auto on_busy = [](void* checker, int tries) -> int {
+        return self(checker).passes([&] { self(checker).wait_for_lock(tries); });
+    };
+    sqlite3_busy_handler(connection_, on_busy, this);
+    busy_handler_replaced_ = false;
+}
+
+void SqlChecker::set_progress_handler(int instructions) noexcept {
+    const auto on_progress = [](void* checker) -> int {
+        return !self(checker).passes([&] { self(checker).check_progress(); });
+    };
+    sqlite3_progress_handler(connection_, instructions, on_progress, this);
+    watches_blobs_ = instructions == 1;
+}
+
+void SqlChecker::set_lock_timeout(int milliseconds) noexcept {
+    lock_timeout_ = std::chrono::milliseconds(std::max(milliseconds, 0));
+    busy_handler_replaced_ = true;
+}
+
+void SqlChecker::take_back_busy_handler() noexcept {
+    if (busy_handler_replaced_) {
+        set_busy_handler();
+    }
+}
+
+void SqlChecker::expect_journal_mode(std::string mode) {
     wal_ = mode == "wal";
     journal_mode_ = std::move(mode);
 }
 
-void Guard::lend(Context& context) {
+void SqlChecker::lend(Context& context) {
     if (!wal_) {
         file_.add_borrower(connection_, context);
     }
     context_ = &context;
-    wrote_natively_ = false;
+    wrote_unannounced_ = false;
 }
 
-void Guard::take_back() noexcept {
+void SqlChecker::take_back() noexcept {
+    in_migration = false;
     if (!wal_) {
         file_.remove_borrower(connection_);
     }
-    context_ = nullptr;
+    if (context_ != nullptr) {
+        outer_settings_.forget(*std::exchange(context_, nullptr));
+    }
     if (exposed()) {
         exposure_.reset();
         sqlite3_trace_v2(connection_, 0, nullptr, nullptr);
         install();
+        reconfigured_ = reconfigured_ || has_users_trace;
     }
 }
 
-void Guard::expose() {
+void SqlChecker::expose() {
     if (!exposed()) {
-        exposure_.emplace(connection_);
-        const auto on_trace = [](unsigned /*event*/, void* guard, void* statement, void* /*sql*/) {
-            self(guard).on_statement(static_cast<sqlite3_stmt*>(statement));
+        // The child of a fork() must not run the statements that the user has prepared.
+        exposure_.emplace([this] {
+            if (sqlite3_mutex_try(mutex_) == SQLITE_OK) {
+                refuse_all_statements(connection_);
+                sqlite3_mutex_leave(mutex_);
+            }
+        });
+        const auto on_trace = [](unsigned /*event*/, void* checker, void* statement,
+                                 void* /*sql*/) {
+            self(checker).on_statement(static_cast<sqlite3_stmt*>(statement));
             return 0;
         };
         sqlite3_trace_v2(connection_, SQLITE_TRACE_STMT, on_trace, this);
     } else if (!context_->may_write() && !context_->read_only()) {
         recheck();
     }
+    // Opening a blob passes no authorizer, and here neither the commit nor the lock would show it.
+    if (!context_->may_write() && context_->in_transaction() && !context_->read_only()) {
+        permitted_blob_ = sqlite3_next_stmt(connection_, nullptr);
+        set_progress_handler(1);
+    }
 }
 
-void Guard::recheck() noexcept {
+void SqlChecker::recheck() noexcept {
     if (exposed()) {
         set_authorizer();
     }
 }
 
-std::exception_ptr Guard::take_refusal() noexcept {
+std::exception_ptr SqlChecker::take_refusal() noexcept {
     return std::exchange(refusal_, nullptr);
 }
 
-void Guard::authorize(int action, std::string_view subject, const char* argument) {
-    if (action == SQLITE_ATTACH && file_.is_in_memory()) {
-        check_attachment_to_memory(subject);
+int SqlChecker::authorize(const Action& action) {
+    if (action.code == SQLITE_ATTACH && file_.is_in_memory()) {
+        check_attachment_to_memory(action.subject);
     }
-    if (caller_ == Caller::jtx) {
-        return;
+    const bool controls = action.code == SQLITE_TRANSACTION || action.code == SQLITE_SAVEPOINT;
+    std::optional<Command> command;
+    if (controls || action.code == SQLITE_PRAGMA) {
+        command = {action.schema != nullptr ? action.schema : "", lower_case(action.subject),
+                   action.argument != nullptr ? std::optional<std::string>(action.argument)
+                                              : std::nullopt};
+        if (filter && !filter(*command)) {
+            return SQLITE_IGNORE;
+        }
     }
+    if (caller_ != Caller::jtx) {
+        authorize_access(action);
+        if (controls) {
+            authorize_control(action);
+        }
+        if ((action.code == SQLITE_ATTACH || action.code == SQLITE_DETACH) &&
+            !is_vacuuming(connection_)) {
+            reconfigured_ = true;
+        }
+    }
+    if (action.code == SQLITE_PRAGMA) {
+        authorize_pragma(*command);
+    }
+    return SQLITE_OK;
+}
+
+void SqlChecker::authorize_access(const Action& action) {
+    const bool writing = asks_to_write(connection_, action);
     if (caller_ == Caller::native) {
-        admit_native(asks_to_write(action, subject, argument));
+        admit_native(writing &&
+                     (context_ == nullptr || context_->may_write() || !is_vacuuming(connection_)));
+    } else if (writing && is_behind_a_read()) {
+        wrote_unannounced_ = true;
+        if (!context_->may_write()) {
+            ++counts_.refused_writes;
+            throw write_refused();
+        }
     }
-    if ((action == SQLITE_TRANSACTION || action == SQLITE_SAVEPOINT) && !vacuuming(connection_)) {
+    if (writing) {
+        // For ALTER TABLE, SQLite passes the schema in place of the table.
+        written.add(action.code == SQLITE_ALTER_TABLE ? action.subject
+                    : action.schema != nullptr        ? action.schema
+                                                      : "main");
+    }
+}
+
+// Whether SQL that is prepared now comes from a function which a query has called.
+bool SqlChecker::is_behind_a_read() const noexcept {
+    return running != nullptr && !running->writes() && running->verb() != Verb::explain &&
+           running->verb() != Verb::vacuum_into;
+}
+
+// VACUUM and rtreecheck() begin transactions of their own. The optimize() of FTS3 and FTS4 sets a
+// savepoint, and so may any other function.
+void SqlChecker::authorize_control(const Action& action) const {
+    const bool allowed =
+        action.code == SQLITE_SAVEPOINT
+            ? !equal_ignoring_case(action.argument, "jtx") &&
+                  (running != nullptr || (action.argument == std::string_view("fts3") &&
+                                          is_calling(connection_, "optimize")))
+            : !context_->in_transaction() &&
+                  (is_vacuuming(connection_) || is_calling(connection_, "rtreecheck"));
+    if (!allowed) {
         throw UsageError(
             "SQL may not begin or end a transaction or savepoint; make a request for that, with "
-            "Propagation::nested for a savepoint");
-    }
-    if ((action == SQLITE_ATTACH || action == SQLITE_DETACH) && !vacuuming(connection_)) {
-        reconfigured_ = true;
-    }
-    if (action == SQLITE_PRAGMA && argument != nullptr) {
-        authorize_pragma(subject, argument);
+            "Propagation::nested for a savepoint, or run the script with " +
+            std::string(in_migration ? "execute_script" : "jtx::migrate"));
     }
 }
 
-void Guard::authorize_pragma(std::string_view name, std::string_view value) {
-    if (same_word(name, "journal_mode")) {
-        if (!same_word(value, journal_mode_)) {
-            throw UsageError("SQL may not change the journal mode; set Options::journal_mode");
-        }
-    } else if (same_word(name, "foreign_keys") && sqlite3_get_autocommit(connection_) == 0) {
-        int enforced = 0;
-        sqlite3_db_config(connection_, SQLITE_DBCONFIG_ENABLE_FKEY, -1, &enforced);
-        if (is_one_of(value, {"1", "on", "true", "yes"}) != (enforced != 0)) {
+void SqlChecker::authorize_pragma(const Command& pragma) {
+    if (pragma.sets("busy_timeout")) {
+        set_lock_timeout(pragma.number());
+    } else if (pragma.name == "busy_timeout" && caller_ == Caller::operation) {
+        // SQLite answers from its own busy handler, so that one stands in for a moment.
+        sqlite3_busy_timeout(connection_, static_cast<int>(capped(lock_timeout_).count()));
+        busy_handler_replaced_ = true;
+    }
+    if (caller_ == Caller::jtx || !pragma.value || sets_nothing(pragma.name)) {
+        return;
+    }
+    const bool in_transaction = sqlite3_get_autocommit(connection_) == 0;
+    if (changes_journal_mode(pragma)) {
+        throw UsageError(
+            "SQL may not change the journal mode; set Options::journal_mode, "
+            "or run the script with " +
+            std::string(in_migration ? "execute_script" : "jtx::migrate") +
+            ", which skips this pragma");
+    }
+    if (pragma.name == "foreign_keys" && in_transaction) {
+        if (!in_migration && pragma.switches_on() != enforces_foreign_keys(connection_)) {
             throw UsageError(
-                "SQLite ignores PRAGMA foreign_keys in a transaction; set Options::foreign_keys");
+                "SQLite ignores PRAGMA foreign_keys in a transaction; change the schema with "
+                "jtx::migrate, which switches foreign keys off and checks them afterwards");
         }
-    } else if (same_word(name, "defer_foreign_keys")) {
-        reconfigured_ |= sqlite3_get_autocommit(connection_) != 0;  // It ends with a transaction.
-    } else if (!sets_nothing(name)) {
+    } else if (pragma.name == "defer_foreign_keys") {
+        reconfigured_ = reconfigured_ || !in_transaction;  // It ends with a transaction.
+    } else if (pragma.name != "journal_mode") {
+        note_setting(pragma);
+    } else if (!pragma.is_for_main()) {
         reconfigured_ = true;
     }
 }
 
-void Guard::admit_native(bool writing) const {
+// An attached file may have any mode in which a transaction can still be rolled back.
+bool SqlChecker::changes_journal_mode(const Command& pragma) const {
+    return pragma.sets("journal_mode") &&
+           (pragma.is_for_main() ? !equal_ignoring_case(*pragma.value, journal_mode_)
+                                 : equal_ignoring_case(*pragma.value, "off"));
+}
+
+void SqlChecker::note_setting(const Command& pragma) {
+    reconfigured_ = true;
+    changed_synchronous_ = changed_synchronous_ || pragma.name == "synchronous";
+    // No transaction is inside a detached request: those on its thread belong to other tasks.
+    if (!context_->in_transaction() && !context_->detached()) {
+        outer_settings_.note(*context_, pragma);
+    }
+}
+
+void SqlChecker::admit_native(bool writing) const {
     if (!exposed() || !context_->usable()) {
         throw UsageError("database() was used while its transaction could not be");
     }
@@ -253,28 +324,39 @@ void Guard::admit_native(bool writing) const {
     }
 }
 
-void Guard::check_deadline() const {
+void SqlChecker::check_progress() {
+    ++counts_.progress_calls;
     if (caller_ == Caller::jtx || context_ == nullptr || statement_commits_) {
         return;
     }
-    const auto deadline = context_->deadline();
-    if (deadline != no_deadline && std::chrono::steady_clock::now() >= deadline) {
+    if (watches_blobs_) {
+        // SQLite lists its newest statement first.
+        auto* newest = sqlite3_next_stmt(connection_, nullptr);
+        if (context_->may_write()) {
+            set_progress_handler(instructions_between_clock_reads);
+        } else if (newest != permitted_blob_ && is_blob_open_for_writing(newest)) {
+            throw write_refused();
+        }
+    }
+    if (has_passed(context_->deadline())) {
         throw Timeout("the timeout passed while a statement was running");
     }
 }
 
 // Once SQLite has rolled back by itself, each further statement would commit on its own.
-void Guard::check_commit() {
+void SqlChecker::check_commit() {
     if (caller_ != Caller::jtx && (context_ == nullptr || context_->in_transaction())) {
         throw UsageError("a statement would have committed apart from its transaction");
     }
     if (caller_ != Caller::jtx && !context_->may_write()) {
-        throw write_refused();  // Such as that of an SQL function, which no other check sees.
+        ++counts_.refused_writes;
+        throw write_refused();  // No other check sees the write of a blob.
     }
+    counts_.commits_behind_reads += caller_ == Caller::operation && is_behind_a_read() ? 1U : 0U;
     statement_commits_ = caller_ != Caller::jtx;
 }
 
-void Guard::wait_for_lock(int tries) {
+void SqlChecker::wait_for_lock(int tries) {
     if (wait_ == nullptr && tries == 0) {
         own_wait_ =
             context_ != nullptr ? Wait(*context_, lock_timeout_) : Wait(no_deadline, lock_timeout_);
@@ -294,23 +376,26 @@ void Guard::wait_for_lock(int tries) {
 
 // The authorizer does not see a statement that was prepared while it was still allowed. All that
 // can stop it now is an interrupt, which for a write costs the transaction.
-void Guard::on_statement(sqlite3_stmt* statement) noexcept {
+void SqlChecker::on_statement(sqlite3_stmt* statement) noexcept {
     if (caller_ != Caller::native) {
         return;
     }
     refusal_ = nullptr;
     statement_commits_ = false;
-    if (!writes(statement)) {
+    // What VACUUM INTO runs writes only to the copy.
+    if (!writes(statement) ||
+        (exposed() && !context_->may_write() && verb_of(sqlite3_sql(statement)) != Verb::vacuum &&
+         is_vacuuming(connection_))) {
         return;
     }
     if (passes([&] { admit_native(true); })) {
-        wrote_natively_ = true;
+        wrote_unannounced_ = true;
     } else {
         sqlite3_interrupt(connection_);
     }
 }
 
-void Guard::on_rollback() noexcept {
+void SqlChecker::on_rollback() noexcept {
     if (caller_ != Caller::native || context_ == nullptr || !context_->in_transaction()) {
         return;
     }

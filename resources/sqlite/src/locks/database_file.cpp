@@ -1,4 +1,4 @@
-#include "locks/database_file.hpp"
+#include "database_file.hpp"
 
 #include <map>
 #include <system_error>
@@ -6,22 +6,26 @@
 
 #include <sqlite3.h>
 
+#include "support/platform/paths.hpp"
+#include "support/utf8_path.hpp"
+
 namespace jtx::detail::sqlite {
 
 std::shared_ptr<DatabaseFile> DatabaseFile::at(const std::filesystem::path& path) {
     static std::mutex mutex;
     static std::map<std::filesystem::path, std::weak_ptr<DatabaseFile>> files;
 
-    std::error_code error;
-    auto real_path = std::filesystem::weakly_canonical(path, error);
-    if (error) {
-        real_path = path;  // Opening it will say what is wrong.
+    auto real_path = path;
+    try {
+        real_path = resolved_path(path);
+    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch)
+        // Opening it will say what is wrong.
     }
     const std::lock_guard lock(mutex);
     std::erase_if(files, [](const auto& entry) { return entry.second.expired(); });
     auto file = files[real_path].lock();
     if (!file) {
-        file = std::make_shared<DatabaseFile>(real_path, real_path.string());
+        file = std::make_shared<DatabaseFile>(real_path, to_utf8(real_path));
         files[real_path] = file;
     }
     return file;
@@ -34,7 +38,7 @@ std::shared_ptr<DatabaseFile> DatabaseFile::in_memory() {
 }
 
 DatabaseFile::DatabaseFile(std::filesystem::path path, std::string name)
-    : path_(std::move(path)), name_(std::move(name)), writers_(1, "SQLite's write lock") {}
+    : path_(std::move(path)), name_(std::move(name)) {}
 
 void DatabaseFile::add_borrower(sqlite3* connection, const Context& context) {
     const std::lock_guard lock(mutex_);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <filesystem>
 #include <memory>
 #include <mutex>
@@ -9,6 +10,8 @@
 
 #include <jtx/pool.hpp>
 #include <jtx/resource.hpp>
+
+#include "durability/shared_syncs.hpp"
 
 struct sqlite3;
 
@@ -31,6 +34,12 @@ public:
     [[nodiscard]] const std::string& name() const noexcept { return name_; }
     /// Whoever takes SQLite's write lock enters here first.
     [[nodiscard]] Gate& writers() noexcept { return writers_; }
+    /// Whoever migrates the database enters here, and stays for all the steps.
+    [[nodiscard]] Gate& migrators() noexcept { return migrators_; }
+    [[nodiscard]] SharedSyncs& syncs() noexcept { return syncs_; }
+
+    /// Whether some resource of this process lets commits be seen before they are durable.
+    std::atomic<bool> has_group_commits = false;
 
     /// Without WAL, readers and the writer wait for each other, which no gate sees. So the
     /// connections that are lent to transactions are listed here.
@@ -48,7 +57,9 @@ private:
 
     std::filesystem::path path_;
     std::string name_;
-    Gate writers_;
+    Gate writers_{1, "SQLite's write lock"};
+    Gate migrators_{1, "a migration of the database"};
+    SharedSyncs syncs_;
     std::mutex mutex_;
     std::vector<Borrower> borrowers_;
 };

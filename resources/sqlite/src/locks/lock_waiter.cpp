@@ -1,32 +1,33 @@
-#include "locks/lock_waiter.hpp"
+#include "lock_waiter.hpp"
 
 #include <algorithm>
-#include <thread>
 
 #include <sqlite3.h>
+
+#include "support/clock.hpp"
+#include "support/platform/sleep.hpp"
 
 namespace jtx::detail::sqlite {
 namespace {
 
 using namespace std::chrono_literals;
-using Clock = std::chrono::steady_clock;
 
 constexpr std::string_view a_lock = "a lock on the database that another connection holds";
 
-// A process ahead in the line may have been stopped, so the lock is also tried out of turn.
-constexpr auto out_of_turn_after = 250ms;
+// A process ahead in the line may have been stopped, so the lock is also tried without being first.
+constexpr auto skip_the_line_after = 250ms;
 
 // Naps stay short: while the next in line sleeps, nobody writes.
 void nap(Wait& wait, int naps) {
     const auto length = std::min<std::chrono::microseconds>(50us + naps * 10us, 2ms);
-    std::this_thread::sleep_until(std::min(wait.check(a_lock), Clock::now() + length));
+    sleep_until(std::min(wait.check(a_lock), Clock::now() + length));
 }
 
 }  // namespace
 
 LockWaiter::LockWaiter(sqlite3* connection, DatabaseFile& file,
                        std::chrono::milliseconds lock_timeout)
-    : connection_(connection), file_(file), turnstile_(file.path(), lock_timeout) {}
+    : connection_(connection), file_(file), queue_(file.path(), lock_timeout) {}
 
 void LockWaiter::pause(Wait& wait, int tries) {
     if (const auto holder = file_.own_lock_holder(connection_)) {
@@ -36,18 +37,19 @@ void LockWaiter::pause(Wait& wait, int tries) {
     }
     // A writer that waits for readers has the write lock, and so is past the line.
     if (in_line_ && sqlite3_txn_state(connection_, "main") != SQLITE_TXN_WRITE &&
-        !turnstile_.first_in_line()) {
-        wait_for_turn(wait);
+        !queue_.first_in_line()) {
+        wait_until_first(wait);
     } else {
         nap(wait, tries);
     }
 }
 
-void LockWaiter::wait_for_turn(Wait& wait) {
+void LockWaiter::wait_until_first(Wait& wait) {
     const auto now = Clock::now();
     // Half of what is left at most, so that the line alone never makes a wait run out.
-    const auto give_up = now + std::min<Clock::duration>(out_of_turn_after, (wait.end() - now) / 2);
-    for (int naps = 0; !turnstile_.first_in_line(); ++naps) {
+    const auto give_up =
+        now + std::min<Clock::duration>(skip_the_line_after, (wait.end() - now) / 2);
+    for (int naps = 0; !queue_.first_in_line(); ++naps) {
         nap(wait, naps);
         if (Clock::now() >= give_up) {
             return;

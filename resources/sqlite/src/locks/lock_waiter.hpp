@@ -16,16 +16,18 @@ public:
 
     /// Calls `take_lock`, which takes the write lock, after the processes that have waited for it.
     template <class TakeLock>
-    void in_turn(Wait& wait, TakeLock&& take_lock) {
-        const InLine in_line(*this);
-        if (turnstile_.should_give_way()) {
-            wait_for_turn(wait);
+    void in_line(Wait& wait, TakeLock&& take_lock) {
+        const InLine place(*this);
+        if (queue_.should_give_way()) {
+            wait_until_first(wait);
         }
         take_lock();
     }
 
     /// Returns when it is worth trying the lock again. `tries` have been made before the last.
     void pause(Wait& wait, int tries);
+    /// Whether another process waits for the write lock.
+    [[nodiscard]] bool anyone_waits() noexcept { return queue_.anyone_waits(); }
 
 private:
     struct InLine {
@@ -34,16 +36,16 @@ private:
         InLine& operator=(const InLine&) = delete;
         ~InLine() {
             waiter.in_line_ = false;
-            waiter.turnstile_.leave();
+            waiter.queue_.leave();
         }
         LockWaiter& waiter;
     };
 
-    void wait_for_turn(Wait& wait);
+    void wait_until_first(Wait& wait);
 
     sqlite3* connection_;
     DatabaseFile& file_;
-    Turnstile turnstile_;
+    WriterQueue queue_;
     bool in_line_ = false;
 };
 

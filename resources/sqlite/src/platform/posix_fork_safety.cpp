@@ -1,5 +1,3 @@
-#include "platform/fork_safety.hpp"
-
 #include <cstdint>
 #include <mutex>
 #include <new>
@@ -9,7 +7,8 @@
 #include <sqlite3.h>
 #include <sys/stat.h>
 
-#include "connection/native_handle.hpp"
+#include "platform/fork_safety.hpp"
+#include "support/platform/fork.hpp"
 
 // SQLite keeps one record of its locks for each file of a process, found by device and inode. A
 // child inherits the records but not the locks, so its new connections would skip locks that they
@@ -43,55 +42,21 @@ void replace_call(const char* name) {
                              reinterpret_cast<sqlite3_syscall_ptr>(&stat_in_child<File, real>));
 }
 
-struct Watched {
-    std::mutex mutex;
-    std::vector<sqlite3*> connections;
-};
-
-// Never destroyed, since a manager may be a global too.
-Watched& watched() {
-    static auto* const instance = new Watched;
-    return *instance;
-}
-
 void enter_child() {
     if (unix_vfs != nullptr && fork_depth++ == 0) {
         replace_call<const char*, real_stat>("stat");
         replace_call<int, real_fstat>("fstat");
     }
-    for (auto* connection : watched().connections) {
-        auto* mutex = sqlite3_db_mutex(connection);
-        if (sqlite3_mutex_try(mutex) == SQLITE_OK) {
-            refuse_all_statements(connection);
-            sqlite3_mutex_leave(mutex);
-        }
-    }
-    watched().connections.clear();
-    watched().mutex.unlock();
 }
 
 }  // namespace
 
 void prepare_for_fork() {
-    [[maybe_unused]] static const bool once = [] {
+    // It is never destroyed, since a manager may be a global too.
+    [[maybe_unused]] static const auto* const once = [] {
         unix_vfs = sqlite3_vfs_find("unix");
-        watched();
-        if (::pthread_atfork([] { watched().mutex.lock(); }, [] { watched().mutex.unlock(); },
-                             &enter_child) != 0) {
-            throw std::bad_alloc();
-        }
-        return true;
+        return new InChildOfFork(&enter_child);
     }();
-}
-
-ExpireOnFork::ExpireOnFork(sqlite3* connection) : connection_(connection) {
-    const std::lock_guard lock(watched().mutex);
-    watched().connections.push_back(connection);
-}
-
-ExpireOnFork::~ExpireOnFork() {
-    const std::lock_guard lock(watched().mutex);
-    std::erase(watched().connections, connection_);
 }
 
 }  // namespace jtx::detail::sqlite

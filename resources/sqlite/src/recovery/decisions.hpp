@@ -5,30 +5,41 @@
 #include <span>
 #include <vector>
 
-#include "connection/connection.hpp"
+#include "recovery/tables.hpp"
+#include "recovery/visit.hpp"
 
 namespace jtx::detail::sqlite {
 
-/// The database as a decider: its identity and its records. docs/sqlite.md has the format.
-/// The functions that take a Deadline are Resource's, and open a connection for each call.
+/// The database as a decider. The functions that take a Deadline do what Resource's do.
 class Decisions {
 public:
-    explicit Decisions(Source& source) : source_(source) {}
+    Decisions(Source& source, RecoveryPool& pool) : source_(source), pool_(pool) {}
 
     Identity identify(Deadline deadline);
-    std::optional<Identity> stored_identity(Deadline deadline);
+    Identity renew_identity(Deadline deadline);
+    StoredIdentities stored_identities(Deadline deadline);
     std::vector<Decision> list(Deadline deadline);
     std::optional<Decision> ask(TransactionId transaction, Identity decider, Deadline deadline);
     void forget(std::span<const TransactionId> transactions, Deadline deadline);
+    /// Writes again and syncs what a failed sync may have lost.
+    void repair(Deadline deadline);
 
     /// Branch's functions, on a connection that holds the write lock.
     void claim(Connection& writer, const Decision& decision,
                std::span<const TransactionId> obsolete);
-    std::optional<Decision> read(Connection& writer, TransactionId transaction) const;
+    static std::optional<Decision> read(Connection& writer, TransactionId transaction, Wait& wait);
 
 private:
+    enum class Keep { stored_identity, none };
+
+    Identity establish_identity(Keep keep, Deadline deadline);
+    [[nodiscard]] Wait wait_until(Deadline deadline) const {
+        return {deadline, source_.lock_timeout};
+    }
+
     Source& source_;
-    std::atomic<std::uint64_t> identity_ = 0;  // 0 until it is known.
+    RecoveryPool& pool_;
+    std::atomic<std::uint64_t> identity_ = 0;  // It is 0 until it is known.
 };
 
 }  // namespace jtx::detail::sqlite

@@ -1,6 +1,10 @@
-#include "sql/statement.hpp"
+#include "statement.hpp"
 
+#include <algorithm>
+#include <charconv>
 #include <new>
+#include <numeric>
+#include <optional>
 #include <utility>
 
 #include <sqlite3.h>
@@ -55,7 +59,66 @@ SqlValue column(sqlite3_stmt* statement, int index) {
     }
 }
 
+// The number in a name such as `$2` or `:2`. SQLite takes a PostgreSQL cast for a part of the name.
+std::optional<std::size_t> number_in_name(const char* parameter) {
+    std::string_view name = parameter != nullptr ? parameter : "?";
+    if (name.starts_with('?')) {
+        return std::nullopt;
+    }
+    name = name.substr(1, name.find("::") - 1);
+    std::size_t number = 0;
+    const auto [end, error] = std::from_chars(name.data(), name.data() + name.size(), number);
+    return error == std::errc() && end == name.data() + name.size() ? std::optional(number)
+                                                                    : std::nullopt;
+}
+
+// To SQLite `$2` is a name like any other, which gets the next free place where it first appears.
+std::vector<std::size_t> order_arguments(sqlite3_stmt* statement) {
+    std::vector<std::size_t> order(
+        static_cast<std::size_t>(sqlite3_bind_parameter_count(statement)));
+    std::iota(order.begin(), order.end(), 0);
+    std::vector<std::size_t> numbers;
+    const char* out_of_place = nullptr;
+    for (const auto place : order) {
+        const char* name = sqlite3_bind_parameter_name(statement, static_cast<int>(place + 1));
+        if (const auto number = number_in_name(name)) {
+            numbers.push_back(*number);
+            out_of_place = *number != place + 1 ? name : out_of_place;
+        }
+    }
+    if (out_of_place == nullptr) {
+        return order;
+    }
+    if (numbers.size() < order.size()) {
+        throw UsageError("the parameter " + quote(out_of_place) +
+                         " stands among others of another kind, so its argument is unclear");
+    }
+    order = numbers;
+    std::ranges::sort(numbers);
+    numbers.erase(std::unique(numbers.begin(), numbers.end()), numbers.end());
+    for (auto& each : order) {
+        each = static_cast<std::size_t>(std::ranges::lower_bound(numbers, each) - numbers.begin());
+    }
+    return order;
+}
+
 }  // namespace
+
+void WrittenDatabases::add(std::string_view schema) {
+    if (equal_ignoring_case(schema, "main")) {
+        main = true;
+    } else if (!equal_ignoring_case(schema, "temp") &&
+               std::ranges::find(attached, schema) == attached.end()) {
+        attached.emplace_back(schema);
+    }
+}
+
+void WrittenDatabases::add(const WrittenDatabases& others) {
+    main = main || others.main;
+    for (const auto& schema : others.attached) {
+        add(schema);
+    }
+}
 
 bool writes(sqlite3_stmt* statement) noexcept {
     const char* sql = sqlite3_sql(statement);
@@ -65,31 +128,34 @@ bool writes(sqlite3_stmt* statement) noexcept {
         return true;
     }
     return sqlite3_stmt_readonly(statement) == 0 && verb != Verb::journal_mode &&
-           verb != Verb::explain;
+           verb != Verb::explain && verb != Verb::vacuum_into;
 }
 
-Statement::Statement(sqlite3_stmt* handle) noexcept
-    : handle_(handle),
-      verb_(verb_of(sqlite3_sql(handle))),
-      writes_(sqlite::writes(handle)),
-      parameter_count_(static_cast<std::size_t>(sqlite3_bind_parameter_count(handle))) {}
-
-Statement::~Statement() {
-    sqlite3_finalize(handle_);
+void Statement::Finalize::operator()(sqlite3_stmt* handle) const noexcept {
+    sqlite3_finalize(handle);
 }
+
+Statement::Statement(Handle handle, WrittenDatabases written)
+    : handle_(std::move(handle)),
+      verb_(verb_of(sqlite3_sql(get()))),
+      writes_(sqlite::writes(get())),
+      written_(std::move(written)),
+      argument_of_(order_arguments(get())),
+      argument_count_(argument_of_.empty() ? 0 : std::ranges::max(argument_of_) + 1) {}
 
 void Statement::bind(std::span<const SqlValue> values, Bytes bytes) {
-    if (values.size() != parameter_count_) {
-        throw UsageError("the statement has " + std::to_string(parameter_count_) +
+    if (values.size() != argument_count_) {
+        throw UsageError("the statement has " + std::to_string(argument_count_) +
                          " parameter(s), but got " + std::to_string(values.size()) +
                          " argument(s)");
     }
     // NOLINTNEXTLINE(performance-no-int-to-ptr): SQLite defines the constant so.
-    Binder binder{handle_, 0, bytes == Bytes::copied ? SQLITE_TRANSIENT : SQLITE_STATIC};
-    for (const auto& value : values) {
+    Binder binder{get(), 0, bytes == Bytes::copied ? SQLITE_TRANSIENT : SQLITE_STATIC};
+    for (const auto argument : argument_of_) {
         ++binder.index;
-        if (const int result = std::visit(binder, value); result != SQLITE_OK) {
-            throw ResourceError("cannot bind parameter " + std::to_string(binder.index) + ": " +
+        if (const int result = std::visit(binder, values[argument]); result != SQLITE_OK) {
+            reset();
+            throw ResourceError("cannot bind parameter " + std::to_string(argument + 1) + ": " +
                                     sqlite3_errstr(result),
                                 result);
         }
@@ -98,16 +164,16 @@ void Statement::bind(std::span<const SqlValue> values, Bytes bytes) {
 
 std::span<const SqlValue> Statement::row() {
     row_.clear();
-    for (int index = 0, count = sqlite3_data_count(handle_); index < count; ++index) {
-        row_.push_back(column(handle_, index));
+    for (int index = 0, count = sqlite3_data_count(get()); index < count; ++index) {
+        row_.push_back(column(get(), index));
     }
     return row_;
 }
 
 void Statement::reset() noexcept {
-    sqlite3_reset(handle_);
-    if (parameter_count_ != 0) {
-        sqlite3_clear_bindings(handle_);
+    sqlite3_reset(get());
+    if (argument_count_ != 0) {
+        sqlite3_clear_bindings(get());
     }
 }
 

@@ -20,18 +20,30 @@ namespace jtx::detail::sqlite {
 /// Whether running the statement could write to a database.
 bool writes(sqlite3_stmt* statement) noexcept;
 
+/// The databases of a connection that are written, the temporary one aside.
+struct WrittenDatabases {
+    bool main = false;
+    std::vector<std::string> attached{};
+
+    void add(std::string_view schema);
+    void add(const WrittenDatabases& others);
+};
+
 /// A prepared statement. SQLiteCpp's neither tells where its SQL ends nor binds a string_view.
 class Statement {
 public:
-    /// Takes over a handle that is not null.
-    explicit Statement(sqlite3_stmt* handle) noexcept;
-    Statement(const Statement&) = delete;
-    Statement& operator=(const Statement&) = delete;
-    ~Statement();
+    struct Finalize {
+        void operator()(sqlite3_stmt* handle) const noexcept;
+    };
+    using Handle = std::unique_ptr<sqlite3_stmt, Finalize>;
 
-    [[nodiscard]] sqlite3_stmt* get() const noexcept { return handle_; }
+    /// `handle` is not null. Throws UsageError if the order of its parameters is unclear.
+    Statement(Handle handle, WrittenDatabases written);
+
+    [[nodiscard]] sqlite3_stmt* get() const noexcept { return handle_.get(); }
     [[nodiscard]] Verb verb() const noexcept { return verb_; }
     [[nodiscard]] bool writes() const noexcept { return writes_; }
+    [[nodiscard]] const WrittenDatabases& written() const noexcept { return written_; }
 
     enum class Bytes { borrowed, copied };
     /// Throws UsageError unless there is one value for each parameter.
@@ -42,10 +54,13 @@ public:
     void reset() noexcept;
 
 private:
-    sqlite3_stmt* handle_;
+    Handle handle_;
     Verb verb_;
     bool writes_;
-    std::size_t parameter_count_;
+    WrittenDatabases written_;
+    /// For each of SQLite's parameters, the position of the argument that it gets.
+    std::vector<std::size_t> argument_of_;
+    std::size_t argument_count_;
     std::vector<SqlValue> row_;
 };
 

@@ -1,4 +1,4 @@
-#include "transaction/query.hpp"
+#include "query.hpp"
 
 #include <type_traits>
 #include <utility>

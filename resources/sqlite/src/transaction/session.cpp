@@ -1,93 +1,297 @@
-#include "transaction/session.hpp"
+#include "session.hpp"
 
 #include <utility>
 
 #include <sqlite3.h>
 
+#include "commit/commit.hpp"
 #include "connection/probes.hpp"
+#include "recovery/tables.hpp"
+#include "setup/layout.hpp"
 
 namespace jtx::detail::sqlite {
-namespace {
 
-void run_to_end(Connection& connection, Statement& statement) {
-    while (connection.step(statement)) {
-    }
-}
-
-// The guard looks at the clock only in a statement that is long.
-void run_in_script(Connection& connection, Statement& statement, Deadline deadline) {
-    if (deadline != no_deadline && std::chrono::steady_clock::now() >= deadline) {
-        throw Timeout("the timeout passed while a script was running");
-    }
-    const ResetOnExit reset(statement);
-    statement.bind({}, Statement::Bytes::borrowed);
-    run_to_end(connection, statement);
-}
-
-}  // namespace
-
-// Many errors can make SQLite roll back by itself, and their codes do not tell whether it has.
-template <class Body>
-auto SqliteBranch::as(Caller caller, Body&& body) {
+// Outside a transaction, an SQL function that writes behind a query commits by itself.
+template <class Read>
+void Session::read_alone(Read&& read) {
     auto& held = connection();
-    const Guard::Call call(held.guard(), caller);
+    const auto& commits = held.checker().counts().commits_behind_reads;
+    const auto before = commits;
     try {
-        if (in_transaction_ && !held.in_transaction()) {
-            throw ResourceError("SQLite has rolled the transaction back", SQLITE_ABORT_ROLLBACK);
+        read();
+    } catch (const Error& error) {
+        if (commits == before) {
+            throw;
         }
-        return body(held);
-    } catch (...) {
-        if (in_transaction_ && !held.in_transaction()) {
-            context_.abandon(std::current_exception());
-        }
-        throw;
+        throw PartialCommit(
+            "an SQL function wrote before the statement failed: " + std::string(error.message()),
+            {}, std::current_exception());
     }
-}
-
-// Outside a transaction each write takes the lock for itself.
-template <class Write>
-void SqliteBranch::write_alone(Write&& write) {
-    auto& held = connection();
-    Wait wait(context_, shared_.source.options.lock_timeout);
-    const auto permit = shared_.source.file->writers().enter(wait);
-    const Guard::Call call(held.guard(), Caller::operation, &wait);
-    // SQLite can neither write on an old snapshot nor wait for the lock while it holds one.
-    read_queries_ahead();
-    write(wait);
+    if (commits != before && shared_.source.options.group_commit) {
+        const SqlChecker::Call call(held.checker(), Caller::jtx);
+        sync_after_commit([&](Wait& wait) { sync_commits(held, wait); });
+    }
 }
 
 template <class Run>
-void SqliteBranch::run_checked(const Statement& statement, Run&& run) {
-    if (statement.writes()) {
+void Session::run_checked(const Statement& statement, Run&& run) {
+    auto& held = connection();
+    if (statement.writes() && !context_.may_write()) {
+        throw write_refused();
+    }
+    if (held.in_transaction()) {
         note_write(statement);
-    }
-    if (in_transaction_ || !statement.writes()) {
         run();
-        return;
+    } else if (!statement.writes()) {
+        read_alone(run);
+    } else if (needs_no_transaction(statement.verb())) {
+        Wait wait(context_, shared_.source.lock_timeout);
+        const auto permit = shared_.source.file->writers().enter(wait);
+        const SqlChecker::Call call(held.checker(), Caller::operation, &wait);
+        read_queries_ahead();
+        held.checker().waiter().in_line(wait, [&] { as_commit(run); });
+    } else {
+        begin_own();
+        try {
+            note_write(statement);
+            run();
+            commit(Decides::no);
+        } catch (...) {
+            roll_back_own();
+            throw;
+        }
     }
-    write_alone(
-        [&](Wait& wait) { connection().guard().waiter().in_turn(wait, [&] { as_commit(run); }); });
 }
 
-// The gate and the connection go back at once, also after a failure: asking needs the gate.
-template <class End>
-void SqliteBranch::end_with(End&& end) {
+Session::Session(Shared& shared, Context& context)
+    : shared_(shared), context_(context), in_transaction_(context.in_transaction()) {
+    Wait wait(context, shared.source.lock_timeout);
+    const bool writing = in_transaction_ && !context.read_only();
+    // In memory a writer keeps readers from starting, so they queue with the writers.
+    if (writing || (in_transaction_ && shared.source.file->is_in_memory())) {
+        take_gate_and_connection(wait);
+    } else {
+        lease_.emplace(shared.pool.acquire(wait));
+    }
+    auto& held = connection();
     try {
-        auto& held = connection();
-        const Guard::Call call(held.guard(), Caller::jtx);
-        end_statements(Statements::all);
-        end(held);
+        const SqlChecker::Call call(held.checker(), Caller::jtx, &wait);
+        enforced_keys_at_begin_ = enforces_foreign_keys(held.get());
+        held.checker().lend(context);
+        inherit_settings();
+        if (writing) {
+            held.begin_writing(wait);
+        } else if (in_transaction_) {
+            held.begin_deferred();
+            held.run(Control::take_snapshot);
+            permit_.release();
+        }
+        changes_at_begin_ = sqlite3_total_changes64(held.get());
     } catch (...) {
         give_back();
         throw;
     }
-    give_back();
 }
 
-void SqliteBranch::note_write(const Statement& statement) {
-    if (!context_.may_write()) {
-        throw write_refused();
+// The gate comes first, so that waiting writers take no connections from readers. But a request
+// outside a transaction comes to the gate with its connection, so nobody may stay inside the gate
+// and wait for one.
+void Session::take_gate_and_connection(Wait& wait) {
+    auto& gate = shared_.source.file->writers();
+    permit_ = gate.enter(wait);
+    try {
+        Wait not_at_all(context_, {});
+        lease_.emplace(shared_.pool.acquire(not_at_all));
+    } catch (const Conflict&) {
+        permit_.release();
+        auto lease = shared_.pool.acquire(wait);
+        permit_ = gate.enter(wait);
+        lease_.emplace(std::move(lease));
     }
+}
+
+void Session::inherit_settings() {
+    for (const auto& pragma : shared_.source.outer_settings.of_this_thread()) {
+        const SqlChecker::Call call(connection().checker(), Caller::operation);
+        connection().run(pragma);
+    }
+}
+
+void Session::give_back() noexcept {
+    if (lease_) {
+        auto& held = **lease_;
+        bool reusable = false;
+        {
+            const SqlChecker::Call call(held.checker(), Caller::jtx);
+            end_statements();
+            held.roll_back();
+            held.enforce_foreign_keys(enforced_keys_at_begin_);
+            held.checker().take_back();
+            reusable = !held.in_transaction() && !held.checker().reconfigured() &&
+                       sqlite3_txn_state(held.get(), nullptr) == SQLITE_TXN_NONE;
+        }
+        if (!reusable) {
+            lease_->discard();
+        }
+        lease_.reset();
+    }
+    permit_.release();
+}
+
+Connection& Session::connection() {
+    if (!lease_) {
+        throw UsageError("the database's transaction has ended");
+    }
+    return **lease_;
+}
+
+void Session::require_transaction_alive() {
+    if (in_transaction_ && !connection().in_transaction()) {
+        throw ResourceError("SQLite has rolled the transaction back", SQLITE_ABORT_ROLLBACK);
+    }
+}
+
+std::shared_ptr<Statement> Session::prepare(std::string_view sql) {
+    auto& held = connection();
+    if (auto cached = held.find_cached(sql)) {
+        return cached;
+    }
+    // A pragma acts as soon as it is prepared, so it is looked at first.
+    if (verb_of(sql) == Verb::pragma) {
+        const auto text = terminated(sql);
+        std::string_view rest = text;
+        const auto pragma = held.parse_first(rest);
+        require_end_of_sql(rest);
+        prepare_for(pragma);
+    }
+    return held.prepare(sql);
+}
+
+void Session::prepare_for(const Command& pragma) {
+    auto& held = connection();
+    if (held.file().is_in_memory() || !context_.may_write()) {
+        return;
+    }
+    // An idle connection to a WAL would keep an exclusive lock from ever being granted.
+    if (pragma.sets("locking_mode")) {
+        shared_.close_idle_connections();
+    }
+    if (!sets_layout(pragma) && !pragma.sets("encoding")) {
+        return;
+    }
+    Wait wait(context_, shared_.source.lock_timeout);
+    const SqlChecker::Call call(held.checker(), Caller::jtx, &wait);
+    const auto warn = [&](std::string_view why) {
+        context_.report(Error("PRAGMA " + pragma.name + " has no effect " + std::string(why)));
+    };
+    if (pragma.sets("encoding")) {
+        if (pragma.value->ends_with('8') != held.pragma("encoding").ends_with('8') &&
+            has_tables(held) && is_new(held)) {
+            warn("once jtx has made its own tables; put it in on_connect");
+        }
+        return;
+    }
+    if (has_layout(held, pragma)) {
+        return;
+    }
+    if (!is_new(held)) {
+        if (pragma.name == "page_size" && held.checker().wal()) {
+            warn("on a database that has tables and is in WAL mode");
+        }
+    } else if (held.in_transaction()) {
+        warn("in a transaction; put it in on_connect, or at the start of the first migration");
+    } else {
+        try {
+            const auto permit = shared_.source.file->writers().enter(wait);
+            // Programs that start at the same time open the file for a moment, to read its version.
+            for (Wait briefly(context_, shared_.source.lock_timeout.load() / 5);;) {
+                try {
+                    shared_.close_idle_connections();
+                    change_layout(held, pragma, wait);
+                    return;
+                } catch (const Conflict&) {
+                    briefly.pause("the other connections to the database to close");
+                }
+            }
+        } catch (const Conflict&) {
+            warn("while another connection uses the database");
+        }
+    }
+}
+
+void Session::run(Statement& statement) {
+    auto& held = connection();
+    const ResetOnExit reset(statement);
+    run_checked(statement, [&] {
+        while (held.step(statement)) {
+        }
+    });
+}
+
+std::int64_t Session::execute(std::string_view sql, std::span<const SqlValue> parameters) {
+    return as(Caller::operation, [&](Connection& held) -> std::int64_t {
+        const auto statement = prepare(sql);
+        statement->bind(parameters, Statement::Bytes::borrowed);
+        run(*statement);
+        // After any other statement, SQLite still reports the count of an earlier one.
+        const bool counted = statement->writes() && statement->verb() == Verb::change_rows;
+        return counted ? sqlite3_changes64(held.get()) : 0;
+    });
+}
+
+Session::QueryId Session::open_query(std::string_view sql, std::span<const SqlValue> parameters) {
+    return as(Caller::operation, [&](Connection& held) {
+        const auto statement = prepare(sql);
+        Query query(held, statement);
+        statement->bind(parameters, Statement::Bytes::copied);
+        // A write that is left running would block every commit and savepoint.
+        if (statement->writes()) {
+            run_checked(*statement, [&] { query.read_ahead(); });
+        }
+        queries_.emplace(++last_query_, std::move(query));
+        return last_query_;
+    });
+}
+
+bool Session::next_row(QueryId query, SqlCursor::Receiver receiver) {
+    return as(Caller::operation, [&](Connection& /*held*/) {
+        const auto found = queries_.find(query);
+        if (found == queries_.end()) {
+            throw UsageError("the query was closed when the commit began");
+        }
+        bool more = false;
+        read_alone([&] { more = found->second.next(receiver); });
+        if (!more) {
+            queries_.erase(found);
+        }
+        return more;
+    });
+}
+
+void Session::close_query(QueryId query) {
+    as(Caller::operation,
+       [&](Connection& /*held*/) { read_alone([&] { queries_.erase(query); }); });
+}
+
+SQLite::Database& Session::expose() {
+    as(Caller::operation, [&](Connection& held) {
+        if (!held.checker().exposed()) {
+            pages_written_at_exposure_ = status(held, SQLITE_DBSTATUS_CACHE_WRITE);
+            // A native statement commits where no shared sync can follow it.
+            if (shared_.source.options.group_commit && !held.in_transaction()) {
+                held.pragma("synchronous = FULL");
+            }
+        }
+        held.checker().expose();
+    });
+    return connection().database();
+}
+
+void Session::note_write(const Statement& statement) {
+    if (!statement.writes()) {
+        return;
+    }
+    connection().checker().written.add(statement.written());
     wrote_beyond_rows_ = wrote_beyond_rows_ || statement.verb() != Verb::change_rows;
     if (statement.verb() == Verb::define) {
         if (!first_schema_versions_) {
@@ -98,7 +302,7 @@ void SqliteBranch::note_write(const Statement& statement) {
 }
 
 // Once true it stays so, as it does for SQLite.
-bool SqliteBranch::schema_has_changed() {
+bool Session::schema_has_changed() {
     schema_has_changed_ =
         schema_has_changed_ ||
         (first_schema_versions_ && *first_schema_versions_ != schema_versions(connection()));
@@ -107,7 +311,7 @@ bool SqliteBranch::schema_has_changed() {
 
 // A running query does not survive a DROP, nor a rollback to a savepoint once the schema has
 // changed.
-void SqliteBranch::read_queries_ahead() {
+void Session::read_queries_ahead() {
     for (auto& [id, query] : queries_) {
         try {
             if (query.running()) {
@@ -122,299 +326,105 @@ void SqliteBranch::read_queries_ahead() {
     }
 }
 
-SqliteBranch::SqliteBranch(Shared& shared, Context& context)
-    : shared_(shared), context_(context), in_transaction_(context.in_transaction()) {
-    Wait wait(context, shared.source.options.lock_timeout);
-    const bool writing = in_transaction_ && !context.read_only();
-    // In memory a writer keeps readers from starting, so they queue with the writers.
-    if (writing || (in_transaction_ && shared.source.file->is_in_memory())) {
-        take_gate_and_connection(wait);
-    } else {
-        lease_.emplace(shared.pool.acquire(wait));
-    }
+void Session::begin_own() {
     auto& held = connection();
-    try {
-        const Guard::Call call(held.guard(), Caller::jtx, &wait);
-        held.guard().lend(context);
-        if (writing) {
-            held.begin_writing(wait);
-        } else if (in_transaction_) {
-            held.run(Control::begin_reading);
-            held.run(Control::take_snapshot);
-            permit_.release();
-        }
-        changes_at_begin_ = sqlite3_total_changes64(held.get());
-    } catch (...) {
-        give_back();
-        throw;
-    }
+    Wait wait(context_, shared_.source.lock_timeout);
+    auto permit =
+        context_.may_write() ? shared_.source.file->writers().enter(wait) : Gate::Permit();
+    // SQLite can neither write on an old snapshot nor wait for the lock while it holds one.
+    read_queries_ahead();
+    const SqlChecker::Call call(held.checker(), Caller::jtx, &wait);
+    permit ? held.begin_writing(wait) : held.begin_deferred();
+    permit_ = std::move(permit);
 }
 
-SqliteBranch::~SqliteBranch() {
-    give_back();
-}
-
-// The gate comes first, so that waiting writers take no connections from readers. But a stretch
-// without a transaction comes to the gate with its connection, so nobody may stay inside the gate
-// and wait for one.
-void SqliteBranch::take_gate_and_connection(Wait& wait) {
-    auto& gate = shared_.source.file->writers();
-    permit_ = gate.enter(wait);
-    try {
-        Wait not_at_all(context_, {});
-        lease_.emplace(shared_.pool.acquire(not_at_all));
-    } catch (const Conflict&) {
-        permit_.release();
-        auto lease = shared_.pool.acquire(wait);
-        permit_ = gate.enter(wait);
-        lease_.emplace(std::move(lease));
-    }
-}
-
-void SqliteBranch::give_back() noexcept {
-    if (lease_) {
-        auto& held = **lease_;
-        bool reusable = false;
-        {
-            const Guard::Call call(held.guard(), Caller::jtx);
-            end_statements(Statements::all);
-            if (held.in_transaction()) {
-                sqlite3_exec(held.get(), "ROLLBACK", nullptr, nullptr, nullptr);
-            }
-            held.guard().take_back();
-            reusable = !held.in_transaction() && !held.guard().reconfigured() &&
-                       sqlite3_txn_state(held.get(), nullptr) == SQLITE_TXN_NONE;
-        }
-        if (!reusable) {
-            lease_->discard();
-        }
-        lease_.reset();
-    }
+void Session::roll_back_own() noexcept {
+    (*lease_)->roll_back();
     permit_.release();
 }
 
-Connection& SqliteBranch::connection() {
-    if (!lease_) {
-        throw UsageError("the database's transaction has ended");
-    }
-    return **lease_;
-}
-
-std::int64_t SqliteBranch::execute(std::string_view sql, std::span<const SqlValue> parameters) {
-    return as(Caller::operation, [&](Connection& held) -> std::int64_t {
-        const auto statement = held.prepare(sql);
-        const ResetOnExit reset(*statement);
-        statement->bind(parameters, Statement::Bytes::borrowed);
-        run_checked(*statement, [&] { run_to_end(held, *statement); });
-        // After any other statement, SQLite still reports the count of an earlier one.
-        const bool counted = statement->writes() && statement->verb() == Verb::change_rows;
-        return counted ? sqlite3_changes64(held.get()) : 0;
-    });
-}
-
-void SqliteBranch::execute_script(std::string_view script) {
-    const auto text = terminated(script);
-    as(Caller::operation, [&](Connection& held) {
-        const bool enforced = held.enforces_foreign_keys();
-        try {
-            run_script(text);
-        } catch (...) {
-            held.enforce_foreign_keys(enforced);
-            throw;
-        }
-    });
-}
-
-// What comes before the first write stays outside a transaction, where every pragma works.
-void SqliteBranch::run_script(std::string_view sql) {
+void Session::commit(Decides decides) {
     auto& held = connection();
-    while (!skip_blanks(sql).empty()) {
-        auto statement = held.prepare_first(sql);
-        const auto verb = statement->verb();
-        if (statement->writes() && verb != Verb::vacuum && verb != Verb::checkpoint) {
-            run_script_atomically(std::move(statement), sql);
-        } else {
-            run_checked(*statement, [&] { run_in_script(held, *statement, context_.deadline()); });
-        }
+    const SqlChecker::Call call(held.checker(), Caller::jtx);
+    if (!in_transaction_ && context_.atomicity_required()) {
+        require_atomic_commit(held);
+    }
+    if (shared_.source.options.group_commit && permit_ && held.checker().wal()) {
+        commit_as_set(held);
+        sync_after_commit([&](Wait& wait) {
+            const auto end = OpenFiles(held.get()).wal_end();
+            permit_.release();
+            sync_wal_up_to(held, end, wait);
+        });
+    } else if (decides == Decides::yes) {
+        commit_durably(held);
+    } else {
+        commit_as_set(held);
+    }
+    // A request that is about to end keeps its place until its connection is back in the pool.
+    if (!in_transaction_) {
+        permit_.release();
     }
 }
 
-// Leaves in `rest` a migration's closing `PRAGMA foreign_keys`, which works only after the commit.
-void SqliteBranch::run_script_atomically(std::shared_ptr<Statement> first, std::string_view& rest) {
-    auto& held = connection();
-    const auto run_all = [&] {
-        const Guard::Call call(held.guard(), Caller::operation);
-        run_in_script(held, *first, context_.deadline());
-        while (!skip_blanks(rest).empty() && (in_transaction_ || !only_sets_foreign_keys(rest))) {
-            const auto statement = held.prepare_first(rest);
-            if (statement->writes()) {
-                note_write(*statement);
-            }
-            run_in_script(held, *statement, context_.deadline());
-        }
-    };
-    note_write(*first);
-    if (in_transaction_) {
-        set_savepoint();
-        try {
-            run_all();
-        } catch (...) {
-            if (held.in_transaction()) {
-                roll_back_to_savepoint();
-            }
-            throw;
-        }
-        release_savepoint();
-        return;
+void Session::await_what_was_read() {
+    if (permit_ && shared_.source.file->has_group_commits) {
+        Wait wait(context_, std::chrono::milliseconds::max());
+        sync_commits(connection(), wait);
     }
-    write_alone([&](Wait& wait) {
-        const Guard::Call call(held.guard(), Caller::jtx);
-        held.begin_writing(wait);
-        try {
-            run_all();
-            held.commit();
-        } catch (...) {
-            if (held.in_transaction()) {
-                held.run(Control::rollback);
-            }
-            throw;
-        }
-    });
 }
 
-SqliteBranch::QueryId SqliteBranch::open_query(std::string_view sql,
-                                               std::span<const SqlValue> parameters) {
-    return as(Caller::operation, [&](Connection& held) {
-        const auto statement = held.prepare(sql);
-        Query query(held, statement);
-        statement->bind(parameters, Statement::Bytes::copied);
-        // A write that is left running would block every commit and savepoint.
-        if (statement->writes()) {
-            run_checked(*statement, [&] { query.read_ahead(); });
-        }
-        queries_.emplace(++last_query_, std::move(query));
-        return last_query_;
-    });
+void Session::end_statements() noexcept {
+    queries_.clear();
+    reset_native_statements(true);
 }
 
-bool SqliteBranch::next_row(QueryId query, SqlCursor::Receiver receiver) {
-    return as(Caller::operation, [&](Connection& /*held*/) {
-        const auto found = queries_.find(query);
-        if (found == queries_.end()) {
-            throw UsageError("the query was closed when the commit began");
-        }
-        const bool more = found->second.next(receiver);
-        if (!more) {
-            queries_.erase(found);
-        }
-        return more;
-    });
-}
-
-void SqliteBranch::close_query(QueryId query) {
-    as(Caller::operation, [&](Connection& /*held*/) { queries_.erase(query); });
-}
-
-std::int64_t SqliteBranch::last_insert_id() {
-    return sqlite3_last_insert_rowid(connection().get());
-}
-
-SQLite::Database& SqliteBranch::expose() {
-    as(Caller::operation, [&](Connection& held) {
-        if (!held.guard().exposed()) {
-            pages_written_at_exposure_ = status(held, SQLITE_DBSTATUS_CACHE_WRITE);
-        }
-        held.guard().expose();
-    });
-    return connection().database();
-}
-
-void SqliteBranch::end_statements(Statements which) noexcept {
+void Session::reset_native_statements(bool readers_too) noexcept {
     auto& held = **lease_;
-    if (which == Statements::all) {
-        queries_.clear();
-    }
-    if (!held.guard().exposed()) {
+    if (!held.checker().exposed()) {
         return;
     }
     for (auto* each = sqlite3_next_stmt(held.get(), nullptr); each != nullptr;
          each = sqlite3_next_stmt(held.get(), each)) {
         // One without SQL is an open blob, which only its owner can close.
         if (sqlite3_stmt_busy(each) != 0 && sqlite3_sql(each) != nullptr &&
-            (which == Statements::all || sqlite3_stmt_readonly(each) == 0)) {
+            (readers_too || sqlite3_stmt_readonly(each) == 0)) {
             sqlite3_reset(each);
         }
     }
 }
 
-bool SqliteBranch::wrote() {
-    if (!in_transaction_ || !permit_) {
-        return false;
+bool Session::wrote() {
+    // A blob that is opened for writing passes no check, but it takes the write lock.
+    if (in_transaction_ && !permit_ &&
+        sqlite3_txn_state(connection().get(), "main") == SQLITE_TXN_WRITE) {
+        throw write_refused();
     }
-    only_read_ = !as(Caller::jtx, [&](Connection& held) {
-        if (wrote_beyond_rows_ || held.guard().wrote_natively() || has_begun_journal(held) ||
-            sqlite3_total_changes64(held.get()) != changes_at_begin_) {
-            return true;
-        }
-        if (!held.guard().exposed()) {
-            return false;
-        }
-        // Blob I/O runs no statement. It shows only in the pages that it has changed.
-        end_statements(Statements::all);
-        flush_cache(held);
-        return status(held, SQLITE_DBSTATUS_CACHE_WRITE) != pages_written_at_exposure_ ||
-               has_blob_open_for_writing(held);
-    });
-    return !only_read_;
+    return in_transaction_ && permit_ && as(Caller::jtx, [&](Connection& held) {
+               if (wrote_beyond_rows_ || held.checker().wrote_unannounced() ||
+                   has_begun_journal(held) ||
+                   sqlite3_total_changes64(held.get()) != changes_at_begin_) {
+                   return true;
+               }
+               if (!held.checker().exposed()) {
+                   return false;
+               }
+               // Blob I/O runs no statement. It shows only in the pages that it has changed.
+               end_statements();
+               flush_cache(held);
+               return status(held, SQLITE_DBSTATUS_CACHE_WRITE) != pages_written_at_exposure_ ||
+                      has_blob_open_for_writing(held);
+           });
 }
 
-void SqliteBranch::check(NextStep next) {
-    only_read_ = only_read_ && next == NextStep::release;
+void Session::control_savepoint(Control control) {
     as(Caller::jtx, [&](Connection& held) {
-        end_statements(Statements::all);
-        if (held.guard().exposed() && has_blob_open_for_writing(held)) {
-            throw UsageError("a blob is still open for writing; close it before the commit");
-        }
-        if (status(held, SQLITE_DBSTATUS_DEFERRED_FKS) != 0) {
-            throw ResourceError("FOREIGN KEY constraint failed", SQLITE_CONSTRAINT_FOREIGNKEY);
-        }
-        // Most of what can still fail is a full disk, or without WAL a reader that stays.
-        if (next == NextStep::commit_in_turn) {
-            flush_cache(held);
-        }
-    });
-}
-
-void SqliteBranch::commit() {
-    end_with([&](Connection& held) {
-        held.commit();
-        if (claimed_) {
-            held.harden_commit();
-        }
-    });
-}
-
-void SqliteBranch::rollback() {
-    if (lease_) {
-        // Under WAL a write can escape `wrote`, such as one by an SQL function. It must not be
-        // lost, and there an empty commit waits for nobody.
-        const bool keeps = only_read_ && context_.status() == Status::committing;
-        end_with([&](Connection& held) {
-            if (held.in_transaction()) {
-                held.run(keeps && held.guard().wal() ? Control::commit : Control::rollback);
-            }
-        });
-    }
-}
-
-void SqliteBranch::control_savepoint(Control control) {
-    as(Caller::jtx, [&](Connection& held) {
-        end_statements(Statements::writing);
+        reset_native_statements(false);
         held.run(control);
     });
 }
 
-void SqliteBranch::set_savepoint() {
+void Session::set_savepoint() {
     as(Caller::operation, [&](Connection& /*held*/) {
         if (!queries_.empty() && schema_has_changed()) {
             read_queries_ahead();
@@ -423,11 +433,11 @@ void SqliteBranch::set_savepoint() {
     control_savepoint(Control::savepoint);
 }
 
-void SqliteBranch::release_savepoint() {
+void Session::release_savepoint() {
     control_savepoint(Control::release);
 }
 
-void SqliteBranch::roll_back_to_savepoint() {
+void Session::roll_back_to_savepoint() {
     try {
         schema_has_changed();  // The rollback would hide it.
         control_savepoint(Control::rollback_to);
@@ -435,27 +445,6 @@ void SqliteBranch::roll_back_to_savepoint() {
     } catch (...) {
         context_.abandon(std::current_exception());
         throw;
-    }
-}
-
-void SqliteBranch::claim(const Decision& decision, std::span<const TransactionId> obsolete) {
-    as(Caller::jtx, [&](Connection& held) { shared_.decisions.claim(held, decision, obsolete); });
-    claimed_ = true;
-}
-
-bool SqliteBranch::blocks_asking() const noexcept {
-    return static_cast<bool>(permit_);
-}
-
-std::optional<Decision> SqliteBranch::read_decision(TransactionId transaction) {
-    return as(Caller::jtx,
-              [&](Connection& held) { return shared_.decisions.read(held, transaction); });
-}
-
-void SqliteBranch::suspend() {
-    if (lease_) {
-        const Guard::Call call(connection().guard(), Caller::jtx);
-        connection().guard().recheck();
     }
 }
 

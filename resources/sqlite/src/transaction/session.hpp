@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <exception>
 #include <map>
 #include <optional>
 #include <span>
@@ -11,59 +12,90 @@
 
 namespace jtx::detail::sqlite {
 
-/// One transaction, or one stretch without a transaction, on a pooled connection.
-class SqliteBranch final : public Branch {
+/// A pooled connection for as long as one request has it: its locks, its open queries, and what it
+/// has written. Outside a transaction each write gets a transaction of its own, so that a failed
+/// one leaves nothing behind.
+class Session {
 public:
     using QueryId = std::uint64_t;
+    /// Whether a commit holds a decision, and so must be durable whatever the settings are.
+    enum class Decides { no, yes };
 
-    SqliteBranch(Shared& shared, Context& context);
-    ~SqliteBranch() override;
+    /// Begins the request's transaction, if it has one.
+    Session(Shared& shared, Context& context);
+    Session(const Session&) = delete;
+    Session& operator=(const Session&) = delete;
+    ~Session() { give_back(); }
+
+    [[nodiscard]] Context& context() const noexcept { return context_; }
+    /// Throws UsageError after `give_back`.
+    Connection& connection();
+    [[nodiscard]] bool is_open() const noexcept { return lease_.has_value(); }
+    [[nodiscard]] bool holds_write_lock() const noexcept { return static_cast<bool>(permit_); }
+
+    /// Calls `body(Connection&)` on behalf of `caller`. Many errors can make SQLite roll back by
+    /// itself, and their codes do not tell whether it has, so this looks.
+    template <class Body>
+    auto as(Caller caller, Body&& body) {
+        auto& held = connection();
+        const SqlChecker::Call call(held.checker(), caller);
+        try {
+            require_transaction_alive();
+            return body(held);
+        } catch (...) {
+            if (in_transaction_ && !held.in_transaction()) {
+                context_.abandon(std::current_exception());
+            }
+            throw;
+        }
+    }
 
     /// Access's operations.
     std::int64_t execute(std::string_view sql, std::span<const SqlValue> parameters);
-    void execute_script(std::string_view script);
     QueryId open_query(std::string_view sql, std::span<const SqlValue> parameters);
     /// Closes the query after its last row.
     bool next_row(QueryId query, SqlCursor::Receiver receiver);
     void close_query(QueryId query);
-    std::int64_t last_insert_id();
     SQLite::Database& expose();
 
-    void commit() override;
-    void rollback() override;
-    bool wrote() override;
-    void check(NextStep next) override;
+    /// Runs a bound statement to its end.
+    void run(Statement& statement);
+    /// Where jtx's own use of the file would keep a pragma from working, makes up for that or
+    /// warns.
+    void prepare_for(const Command& pragma);
 
-    void set_savepoint() override;
-    void release_savepoint() override;
-    void roll_back_to_savepoint() override;
+    /// Outside a request's transaction: begins one, which `commit` or `roll_back_own` ends.
+    void begin_own();
+    void roll_back_own() noexcept;
+    /// Commits, and lets the next writer in.
+    void commit(Decides decides);
+    /// Under group commit, waits until all that the transaction may have read is durable.
+    void await_what_was_read();
 
-    void claim(const Decision& decision, std::span<const TransactionId> obsolete) override;
-    [[nodiscard]] bool blocks_asking() const noexcept override;
-    std::optional<Decision> read_decision(TransactionId transaction) override;
-    void suspend() override;
+    void set_savepoint();
+    void release_savepoint();
+    void roll_back_to_savepoint();
+
+    /// Whether the request's transaction has changed anything.
+    [[nodiscard]] bool wrote();
+    /// Ends all queries, and the statements that a user has left running.
+    void end_statements() noexcept;
+    /// Rolls back what is open, and returns the lock and the connection.
+    void give_back() noexcept;
 
 private:
-    enum class Statements { writing, all };
-
     void take_gate_and_connection(Wait& wait);
-    void give_back() noexcept;
-    Connection& connection();
-
-    template <class Body>
-    auto as(Caller caller, Body&& body);
+    void inherit_settings();
+    void require_transaction_alive();
+    std::shared_ptr<Statement> prepare(std::string_view sql);
     template <class Run>
     void run_checked(const Statement& statement, Run&& run);
-    template <class Write>
-    void write_alone(Write&& write);
-    template <class End>
-    void end_with(End&& end);
+    template <class Read>
+    void read_alone(Read&& read);
     void note_write(const Statement& statement);
     bool schema_has_changed();
     void read_queries_ahead();
-    void run_script(std::string_view sql);
-    void run_script_atomically(std::shared_ptr<Statement> first, std::string_view& rest);
-    void end_statements(Statements which) noexcept;
+    void reset_native_statements(bool readers_too) noexcept;
     void control_savepoint(Control control);
 
     Shared& shared_;
@@ -77,12 +109,11 @@ private:
     QueryId last_query_ = 0;
     std::int64_t changes_at_begin_ = 0;
     int pages_written_at_exposure_ = 0;
+    bool enforced_keys_at_begin_ = false;
     bool wrote_beyond_rows_ = false;
     /// As they were before the first statement that could change the schema.
     std::optional<std::string> first_schema_versions_;
     bool schema_has_changed_ = false;
-    bool only_read_ = false;
-    bool claimed_ = false;
 };
 
 }  // namespace jtx::detail::sqlite

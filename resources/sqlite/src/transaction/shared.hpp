@@ -13,8 +13,10 @@ namespace jtx::detail::sqlite {
 /// What the branches of one resource have in common.
 struct Shared {
     explicit Shared(const Sqlite::Options& options);
+    void close_idle_connections() noexcept;
 
     Source source;
+    RecoveryPool recovery_pool;
     Decisions decisions;
     /// A database in memory lasts only while a connection to it is open.
     std::unique_ptr<NativeHandle> keeper;
