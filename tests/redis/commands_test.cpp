@@ -54,6 +54,24 @@ TEST_F(Commands, TakeTextsNumbersAndListsOfThem) {
     EXPECT_EQ(server.get("42"), "0");
 }
 
+TEST_F(Commands, TakeSeveralFieldsOrMembersAtOnce) {
+    run([](const Redis::Access& redis) {
+        redis.hset("h", {{"a", "b"}});
+        redis.hset("h", {{"c", 1}, {"d", 2.5}});
+        redis.hset("h", std::map<std::string, int>{{"e", 3}});
+        redis.hset("copy", redis.hgetall("h"));
+        redis.zadd("z", {{"ann", 2}, {"bob", 0.5}});
+        redis.zadd("z", std::map<int, double>{{7, 1}});
+        redis.zadd("ranks", redis.zrange_withscores("z", 0, -1));
+        redis.hset("none", {});
+        EXPECT_THROW(redis.zadd("none", {{"fine", 1}, {"bad", std::nan("")}}), UsageError);
+    });
+    EXPECT_THAT(server.texts({"HMGET", "copy", "a", "c", "d", "e"}),
+                ElementsAre("b", "1", "2.5", "3"));
+    EXPECT_THAT(server.texts({"ZRANGE", "ranks", "0", "-1"}), ElementsAre("bob", "7", "ann"));
+    EXPECT_EQ(server.integer({"EXISTS", "none"}), 0);
+}
+
 TEST_F(Commands, KeepEveryByte) {
     std::string bytes = "%s %b\r\n";
     for (int byte = 0; byte < 256; ++byte) {
@@ -267,6 +285,11 @@ TEST_F(RawCommands, ThatReadAreCheckedUnlessTheirAnswerVaries) {
     };
     read_then_change("SRANDMEMBER", "g");
     EXPECT_THROW(read_then_change("SCARD", "h"), Conflict);
+    run([&](const auto& redis) {
+        redis.command("MEMORY", "USAGE", "set");
+        redis.set("measured", 1);
+        server.command({"SADD", "set", std::string(1000, 'x')});
+    });
     EXPECT_EQ(server.get("done"), "1");
 }
 

@@ -14,18 +14,19 @@ namespace {
 
 namespace fs = std::filesystem;
 using detail::redis::Url;
-using Action = RedisProxy::Action;
 using Connections = RedisTest;
 using Servers = RedisTest;
 
-const Block count = [](const auto& redis) { redis.incr("count"); };
+const Block add_one = [](const auto& redis) { redis.incr("count"); };
 
 TEST(Urls, NameTheServerAndTheLogin) {
     const auto parts = [](std::string_view text) {
         const auto url = Url::parse(text);
-        return url.user + "|" + url.password.value_or("-") + "|" +
-               (url.socket.empty() ? url.host + "|" + std::to_string(url.port) : url.socket) + "|" +
-               std::to_string(url.database);
+        auto all = url.login.user + "|" + url.login.password.value_or("-") + "|";
+        for (const auto& [socket, host, port] : url.addresses) {
+            all += (socket.empty() ? host + "|" + std::to_string(port) : socket) + "|";
+        }
+        return all + url.primary_name + std::to_string(url.database);
     };
     EXPECT_EQ(parts("redis://host"), "|-|host|6379|0");
     EXPECT_EQ(parts(" REDIS://host:1/\r\n"), "|-|host|1|0");
@@ -39,6 +40,8 @@ TEST(Urls, NameTheServerAndTheLogin) {
     EXPECT_EQ(parts("unix:///a b/c%20d@e.sock"), "|-|/a b/c d@e.sock|0");
     EXPECT_EQ(parts("unix:/r.sock"), "|-|/r.sock|0");
     EXPECT_EQ(parts("redis+unix://ann:pw@/r.sock?db=4"), "ann|pw|/r.sock|4");
+    EXPECT_EQ(parts("rediss://:pw@a,[::1]:7/2?verify=none"), "|pw|a|6379|::1|7|2");
+    EXPECT_EQ(parts("redis+sentinel://ann:pw@a,b:7/main/2"), "ann|pw|a|26379|b|7|main2");
 }
 
 TEST(Urls, ThatCannotWorkAreRefusedWithoutShowingThePassword) {
@@ -46,7 +49,12 @@ TEST(Urls, ThatCannotWorkAreRefusedWithoutShowingThePassword) {
         {"", "no default server"},
         {"host:6379", "does not start with redis://"},
         {"http://:secret@host", "does not start with redis://"},
-        {"rediss://:secret@host", "TLS"},
+        {"redis://:secret@host?ca_file=ca.pem", "does not start with rediss"},
+        {"rediss://:secret@host?key_file=key.pem", "no cert_file"},
+        {"rediss://:secret@host?verify=maybe", "verify"},
+        {"redis+cluster://:secret@host", "Redis Cluster"},
+        {"redis+sentinel://:secret@host", "primary's name"},
+        {"redis://host,", "no host"},
         {"redis://:secret@", "no host"},
         {"redis://::1", "brackets"},
         {"redis://[::1", "without its ]"},
@@ -81,7 +89,8 @@ TEST_F(Connections, NeedOptionsThatCanWork) {
                                           {.url = url, .command_timeout = 0ms},
                                           {.url = url, .key_prefix = ""},
                                           {.url = url, .max_writes = 0},
-                                          {.url = url, .max_bytes = SIZE_MAX}}) {
+                                          {.url = url, .max_bytes = SIZE_MAX},
+                                          {.url = url, .replica_timeout = 0ms}}) {
         EXPECT_THROW(Redis{options}, UsageError);
     }
     const auto forever = std::chrono::milliseconds::max();
@@ -89,7 +98,7 @@ TEST_F(Connections, NeedOptionsThatCanWork) {
              .lock_timeout = forever,
              .connect_timeout = forever,
              .command_timeout = forever})
-        .run(count);
+        .run(add_one);
     EXPECT_EQ(server.get("count"), "1");
 }
 
@@ -106,7 +115,7 @@ TEST_F(Connections, FixARelativePathWhenTheResourceIsAdded) {
     fs::current_path(server.socket().parent_path());
     Program relative({.url = "unix://redis.sock"});
     fs::current_path(before);
-    relative.run(count);
+    relative.run(add_one);
     EXPECT_EQ(server.get("count"), "1");
 }
 
@@ -118,7 +127,7 @@ TEST_F(Connections, AreNotInheritedByOtherPrograms) {
             });
     };
     const auto before = inheritable();
-    run(count);
+    run(add_one);
     EXPECT_EQ(inheritable(), before);
 }
 
@@ -127,9 +136,9 @@ TEST_F(Connections, LogInAndSelectTheirDatabaseEachTime) {
     RedisServer guarded({"--port", port, "--bind", "127.0.0.1", "--user", "ann", "on", ">p/w", "~*",
                          "&*", "+@all", "-@dangerous"});
     Program ann({.url = "redis://ann:p%2Fw@127.0.0.1:" + port + "/3"});
-    ann.run(count);
+    ann.run(add_one);
     guarded.restart();
-    ann.run(count);
+    ann.run(add_one);
 
     RedisClient client(guarded.socket());
     EXPECT_THAT(client.command({"CLIENT", "LIST"}).text, HasSubstr("user=ann"));
@@ -141,7 +150,7 @@ TEST_F(Connections, LogInAndSelectTheirDatabaseEachTime) {
 TEST_F(Connections, SayWhyTheyFailButNeverShowThePassword) {
     const auto failure = [](const RedisServer& target, const std::string& query) {
         Program refused({.url = target.url() + query});
-        auto all = message_of<ResourceError>([&] { refused.run(count); });
+        auto all = message_of<ResourceError>([&] { refused.run(add_one); });
         EXPECT_THAT(all + testing::PrintToString(refused.reports()), Not(HasSubstr("secret")));
         return all;
     };
@@ -149,7 +158,7 @@ TEST_F(Connections, SayWhyTheyFailButNeverShowThePassword) {
     server.command({"CONFIG", "SET", "requirepass", "right"});
     EXPECT_THAT(failure(server, "?password=secret"), HasSubstr("WRONGPASS"));
     EXPECT_THAT(failure(server, ""), HasSubstr("no password"));
-    Program({.url = server.url() + "?password=right"}).run(count);
+    Program({.url = server.url() + "?password=right"}).run(add_one);
     server.stop();
     EXPECT_THAT(failure(server, "?password=secret"),
                 AllOf(HasSubstr("queue"), HasSubstr("cannot connect"), HasSubstr("redis.sock")));
@@ -158,15 +167,15 @@ TEST_F(Connections, SayWhyTheyFailButNeverShowThePassword) {
 }
 
 TEST_F(Connections, SurviveARestartInThePoolAndInATransaction) {
-    run(count);
+    run(add_one);
     server.restart();
-    run(count);
+    run(add_one);
     run([&](const auto& redis) {
         redis.set("count", std::stoi(redis.get("count").value()) + 1);
         server.restart();
     });
     server.command({"SCRIPT", "FLUSH"});
-    run(count);
+    run(add_one);
     EXPECT_EQ(server.get("count"), "4");
 }
 
@@ -193,11 +202,11 @@ TEST_F(Connections, NeverRepeatACommitWhoseReplyIsLost) {
     RedisProxy proxy(server);
     Program unlucky({.url = proxy.url()});
     proxy.once(Action::lose_reply, "INCRBY");
-    EXPECT_THROW(unlucky.run({.attempts = 5}, count), OutcomeUnknown);
+    EXPECT_THROW(unlucky.run({.attempts = 5}, add_one), OutcomeUnknown);
     EXPECT_EQ(server.get("count"), "1");
     proxy.once(Action::lose_reply, "INCRBY");
-    EXPECT_THROW(unlucky.run({.propagation = Propagation::never}, count), OutcomeUnknown);
-    unlucky.run(count);
+    EXPECT_THROW(unlucky.run({.propagation = Propagation::never}, add_one), OutcomeUnknown);
+    unlucky.run(add_one);
     EXPECT_EQ(server.get("count"), "3");
 }
 
@@ -220,7 +229,7 @@ TEST_F(Connections, BoundEveryWaitForASilentServer) {
     server.freeze();
     EXPECT_THROW(patient.run({.timeout = 50ms}, [](const auto& redis) { redis.get("a"); }),
                  Timeout);
-    EXPECT_THROW(hasty.run(count), OutcomeUnknown);
+    EXPECT_THROW(hasty.run(add_one), OutcomeUnknown);
 }
 
 TEST_F(Connections, AreNotDisturbedBySignals) {
@@ -231,7 +240,7 @@ TEST_F(Connections, AreNotDisturbedBySignals) {
     itimerval timer{{0, 500}, {0, 500}};
     ::setitimer(ITIMER_REAL, &timer, nullptr);
     for (int i = 0; i < 300; ++i) {
-        EXPECT_NO_THROW(run(count));
+        EXPECT_NO_THROW(run(add_one));
     }
     timer = {};
     ::setitimer(ITIMER_REAL, &timer, nullptr);
@@ -247,28 +256,28 @@ TEST_F(Servers, ThatStillLoadTheirDataAreWaitedFor) {
     const std::jthread reload([&] { slow.command({"DEBUG", "RELOAD"}); });
     ASSERT_TRUE(eventually(
         [&] { return RedisClient(slow.socket()).command({"PING"}).text.starts_with("LOADING"); }));
-    Program({.url = slow.url(), .connect_timeout = 1min}).run(count);
+    Program({.url = slow.url(), .connect_timeout = 1min}).run(add_one);
     EXPECT_EQ(slow.get("count"), "1");
 }
 
 TEST_F(Servers, InClusterModeOrTooOldAreRefused) {
     const RedisServer cluster(
         {"--cluster-enabled", "yes", "--bind", "127.0.0.1", "--cluster-port", free_port()});
-    EXPECT_THAT(message_of<ResourceError>([&] { Program({.url = cluster.url()}).run(count); }),
+    EXPECT_THAT(message_of<ResourceError>([&] { Program({.url = cluster.url()}).run(add_one); }),
                 HasSubstr("cluster mode"));
     const RedisServer old({"--rename-command", "HELLO", ""});
-    EXPECT_THAT(message_of<ResourceError>([&] { Program({.url = old.url()}).run(count); }),
+    EXPECT_THAT(message_of<ResourceError>([&] { Program({.url = old.url()}).run(add_one); }),
                 HasSubstr("older than version 7.0"));
 }
 
 TEST_F(Servers, ThatMayEvictAnyKeyAreReportedOnce) {
     server.command({"CONFIG", "SET", "maxmemory-policy", "volatile-lru"});
-    run(count);
+    run(add_one);
     EXPECT_THAT(program.reports(), IsEmpty());
 
     server.command({"CONFIG", "SET", "maxmemory-policy", "allkeys-lru"});
     Program warned({.url = server.url()});
-    on_threads(4, 10, [&] { warned.run(count); });
+    on_threads(4, 10, [&] { warned.run(add_one); });
     EXPECT_THAT(warned.reports(), ElementsAre(HasSubstr("allkeys-lru")));
 }
 
@@ -289,9 +298,9 @@ TEST_F(Servers, ThatAreFullRefuseWholeCommitsButLetDataGo) {
 TEST_F(Servers, ThatAreReplicasServeOnlyReads) {
     const auto port = free_port();
     const RedisServer primary({"--port", port, "--bind", "127.0.0.1"});
-    run(count);
+    run(add_one);
     server.command({"REPLICAOF", "127.0.0.1", port});
-    EXPECT_EQ(code_of([&] { run(count); }), "READONLY");
+    EXPECT_EQ(code_of([&] { run(add_one); }), "READONLY");
     EXPECT_NO_THROW(
         run({.isolation = Isolation::repeatable_read}, [](const auto& redis) { redis.get("k"); }));
 }

@@ -1,93 +1,7 @@
-// Redis as a prepared branch, beside a SQLite database that keeps the decision.
-
-#include <sstream>
-
-#include <jtx/sqlite.hpp>
-
-#include "redis_test.hpp"
+#include "shop.hpp"
 
 namespace jtx::test {
 namespace {
-
-namespace fs = std::filesystem;
-using Action = RedisProxy::Action;
-
-/// The moments between the steps of a commit.
-enum class After { prepare, decision };
-
-/// A program with a database and a Redis server.
-class Shop : public Program {
-public:
-    Shop(const fs::path& path, Redis::Options options)
-        : Program(std::move(options)), db(manager.add<Sqlite>("db", {.path = path})) {
-        auto with_observer = manager.options();
-        with_observer.observer = [this](const Event& event) {
-            const bool now = moment_ == After::prepare
-                                 ? event.kind == EventKind::prepare
-                                 : event.kind == EventKind::commit && event.resource == "db";
-            if (now && action_) {
-                std::exchange(action_, {})();
-            }
-        };
-        manager.set_options(std::move(with_observer));
-        manager.run([&](Transaction& tx) {
-            tx.use(db).execute("CREATE TABLE IF NOT EXISTS orders(id INTEGER PRIMARY KEY)");
-        });
-    }
-
-    /// Runs `action` in the middle of the next commit.
-    void once(After moment, std::function<void()> action) {
-        moment_ = moment;
-        action_ = std::move(action);
-    }
-    Outcome order(const Block& block = enqueue, Mode mode = {}) {
-        auto tx = manager.request(std::move(mode));
-        tx.use(db).execute("INSERT INTO orders DEFAULT VALUES");
-        block(tx.use(queue));
-        return tx.commit();
-    }
-    int orders() {
-        return manager.run({.read_only = true}, [&](Transaction& tx) {
-            return tx.use(db).database().execAndGet("SELECT count(*) FROM orders").getInt();
-        });
-    }
-
-    static void enqueue(const Redis::Access& redis) {
-        redis.rpush("jobs", "job");
-        redis.incr("count");
-    }
-
-    Handle<Sqlite> db;
-
-private:
-    After moment_ = After::prepare;
-    std::function<void()> action_;
-};
-
-class Prepared : public RedisTest {
-protected:
-    Shop open() { return open(server.url()); }
-    Shop open(const std::string& url) { return {folder / "shop.db", {.url = url}}; }
-
-    void die(After moment, const Block& block = Shop::enqueue) {
-        ChildProcess child([&] {
-            auto shop = open();
-            shop.once(moment, crash);
-            shop.order(block);
-        });
-        ASSERT_EQ(child.wait(), ChildProcess::killed);
-        ASSERT_EQ(server.prepared_branches(), 1);
-    }
-
-    void expect_settled(int jobs) {
-        EXPECT_EQ(server.integer({"LLEN", "jobs"}), jobs);
-        EXPECT_EQ(server.get("count").value_or("0"), std::to_string(jobs));
-        EXPECT_THAT(server.texts({"HKEYS", "jtx:state"}),
-                    testing::UnorderedElementsAre("format", "identity"));
-    }
-
-    TempDir folder;
-};
 
 TEST_F(Prepared, APopRemovesTheJobThatItReturnedWhateverOthersPushMeanwhile) {
     server.command({"RPUSH", "jobs", "taken", "next"});
@@ -173,12 +87,12 @@ TEST_F(Prepared, WhoeverMeetsADeadOwnersKeySettlesItFirst) {
     shop.run([](const auto& redis) { EXPECT_EQ(redis.get("count"), "2"); });
 
     die(After::decision);
-    shop.run([](const auto& redis) { redis.rpush("jobs", "later"); });
-    EXPECT_THAT(server.list("jobs"), ElementsAre("job", "job", "job", "later"));
+    shop.run([](const auto& redis) { redis.ltrim("jobs", 1, -1); });
+    EXPECT_THAT(server.list("jobs"), ElementsAre("job", "job"));
 
     die(After::decision);
-    shop.order();
-    EXPECT_EQ(server.get("count"), "5");
+    shop.order([](const auto& redis) { redis.append("count", "0"); });
+    EXPECT_EQ(server.get("count"), "40");
     EXPECT_EQ(server.held_keys(), 0);
 }
 
@@ -316,40 +230,6 @@ TEST_F(Prepared, LostMessagesNeverLoseOrDoubleAWrite) {
     EXPECT_EQ(shop.orders(), 3);
 }
 
-TEST_F(Prepared, AServerKeepsItsIdentityOnlyWithItsData) {
-    const auto identity = [&] { return server.text({"HGET", "jtx:state", "identity"}); };
-    auto shop = open();
-    shop.order();
-    const auto first = identity();
-    server.restart();
-    shop.order();
-    server.command({"FLUSHALL"});
-    shop.order();
-    EXPECT_EQ(identity(), first) << "a flushed server is still the same server";
-
-    server.restart_empty();
-    shop.order();
-    EXPECT_NE(identity(), first);
-    expect_settled(1);
-}
-
-TEST_F(Prepared, IsNeverStoredOnAServerThatTheDecisionDoesNotName) {
-    auto shop = open();
-    shop.order();
-    EXPECT_THROW(shop.order([&](const auto& redis) {
-        Shop::enqueue(redis);
-        server.restart_empty();
-    }),
-                 Conflict);
-    shop.order();
-
-    server.command({"HSET", "jtx:state", "identity", "0123456789abcdef"});
-    EXPECT_THROW(shop.order(), Conflict);
-    shop.order();
-    EXPECT_EQ(shop.orders(), 3);
-    expect_settled(2);
-}
-
 TEST_F(Prepared, TwoServersCommitTogetherButOneServerIsNotAddedTwice) {
     const RedisServer second;
     auto shop = open();
@@ -384,22 +264,6 @@ TEST_F(Prepared, ManyThreadsPushToOneKeyWithoutAnError) {
     EXPECT_EQ(server.integer({"EXISTS", "jtx:endings"}), 0);
 }
 
-/// Runs a file of commands, one a line, whose words have %xx for awkward bytes.
-void load(const RedisServer& server, const fs::path& path) {
-    std::istringstream lines(read_file(path).value());
-    for (std::string line; std::getline(lines, line);) {
-        std::vector<std::string> command;
-        std::istringstream words(line);
-        for (std::string word; words >> word; command.push_back(word)) {
-            for (auto at = word.find('%'); at != std::string::npos; at = word.find('%', at + 1)) {
-                word.replace(at, 3, 1,
-                             static_cast<char>(std::stoi(word.substr(at + 1, 2), {}, 16)));
-            }
-        }
-        server.command(command);
-    }
-}
-
 // The fixture is a server's data as a crash left it, just after the decision.
 TEST_F(Prepared, TheFirstStoredFormatIsStillRecovered) {
     load(server, JTX_REDIS_FIXTURES "/format-1.txt");
@@ -408,6 +272,7 @@ TEST_F(Prepared, TheFirstStoredFormatIsStillRecovered) {
     EXPECT_EQ(in_doubt[0].node, "shop-1");
     Program hasty({.url = server.url(), .lock_timeout = 50ms});
     EXPECT_THROW(hasty.run([](const auto& redis) { redis.get("limit"); }), InDoubt);
+    EXPECT_THROW(hasty.run([](const auto& redis) { redis.mget({"free", "limit"}); }), InDoubt);
 
     const auto report = program.manager.resolve(in_doubt[0].transaction.value(), Verdict::commit);
     EXPECT_EQ(report.committed.size(), 1);
@@ -419,11 +284,33 @@ TEST_F(Prepared, TheFirstStoredFormatIsStillRecovered) {
     EXPECT_EQ(server.integer({"HLEN", "jtx:state"}), 2);
 }
 
+// Here two workers have died after their decisions, and their branches share keys.
+TEST_F(Prepared, TheSecondStoredFormatIsStillRecovered) {
+    load(server, JTX_REDIS_FIXTURES "/format-2.txt");
+    auto in_doubt = program.manager.in_doubt();
+    ASSERT_EQ(in_doubt.size(), 2);
+    std::ranges::sort(in_doubt, {}, &BranchReport::node);
+    Program hasty({.url = server.url(), .lock_timeout = 50ms});
+    EXPECT_THROW(hasty.run([](const auto& redis) { redis.get("limit"); }), InDoubt);
+    hasty.run([](const auto& redis) { redis.incr("count", 100); });
+
+    for (const auto& branch : in_doubt) {
+        EXPECT_THROW(hasty.run([](const auto& redis) { redis.get("count"); }), InDoubt);
+        program.manager.resolve(branch.transaction.value(), Verdict::commit);
+    }
+    EXPECT_THAT(server.list("jobs"), ElementsAre("second", "from-1", "from-2"));
+    EXPECT_EQ(server.get("count"), "137");
+    EXPECT_EQ(server.get("bytes"), "\0\xff\n"s);
+    EXPECT_EQ(server.text({"HGET", "stock", "lamp"}), "3");
+    EXPECT_EQ(server.command({"XPENDING", "work", "workers"}).elements.at(0).integer, 0);
+    EXPECT_EQ(server.integer({"HLEN", "jtx:state"}), 3);
+}
+
 TEST_F(Prepared, ANewerFormatIsRefusedAndLeftUntouched) {
     auto connected = open();
     connected.order();
     die(After::decision);
-    server.command({"HSET", "jtx:state", "format", "2"});
+    server.command({"HSET", "jtx:state", "format", "3"});
     const auto before = server.texts({"HGETALL", "jtx:state"});
 
     const Block write = [](const auto& redis) { redis.set("k", 1); };

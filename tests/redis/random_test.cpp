@@ -257,11 +257,14 @@ protected:
         }
     }
 
+    int steps_per_savepoint = 15;
+
 private:
     /// Returns false at the first write that Redis refuses.
     bool run_steps(Dice& dice, Transaction& tx, const std::string& type, int depth) {
         for (int left = 1 + dice.below(14); left > 0; --left) {
-            if (tx.status() == Status::active && depth < 2 && dice.below(15) == 0) {
+            if (tx.status() == Status::active && depth < 2 &&
+                dice.below(steps_per_savepoint) == 0) {
                 run_nested(dice, type, depth + 1);
             } else if (!run_step(dice.step(dice.below(5) == 0 ? dice.one_of(keys) : type), tx)) {
                 return false;
@@ -322,6 +325,13 @@ unsigned seed_count(unsigned usual) {
 
 TEST_F(RandomCommands, AgreeWithRedisInTransactions) {
     for (unsigned seed = 0; seed < seed_count(12); ++seed) {
+        compare(seed, Propagation::required);
+    }
+}
+
+TEST_F(RandomCommands, AgreeWithRedisThroughManySavepoints) {
+    steps_per_savepoint = 4;
+    for (unsigned seed = 0; seed < seed_count(3); ++seed) {
         compare(seed, Propagation::required);
     }
 }

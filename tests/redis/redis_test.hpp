@@ -8,8 +8,6 @@
 #include <vector>
 
 #include <gmock/gmock.h>
-#include <netinet/in.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
 #include <jtx/jtx.hpp>
@@ -27,6 +25,7 @@ using ::testing::HasSubstr;
 using ::testing::IsEmpty;
 using ::testing::Not;
 
+using Action = RedisProxy::Action;
 using Block = std::function<void(const Redis::Access&)>;
 
 /// A manager with one Redis resource, named "queue", that keeps what goes to its error handler.
@@ -66,19 +65,6 @@ protected:
     RedisServer server;
     Program program{{.url = server.url()}};
 };
-
-/// A port of the loopback address on which nobody listens.
-inline std::string free_port() {
-    const int socket = ::socket(AF_INET, SOCK_STREAM, 0);
-    sockaddr_in address{};
-    address.sin_family = AF_INET;
-    address.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
-    socklen_t size = sizeof(address);
-    EXPECT_EQ(::bind(socket, reinterpret_cast<sockaddr*>(&address), size), 0);
-    ::getsockname(socket, reinterpret_cast<sockaddr*>(&address), &size);
-    ::close(socket);
-    return std::to_string(ntohs(address.sin_port));
-}
 
 /// The message of the `E` that `body` throws.
 template <class E>

@@ -1,5 +1,6 @@
 #include <algorithm>
 #include <atomic>
+#include <numeric>
 
 #include "redis_test.hpp"
 
@@ -128,6 +129,40 @@ TEST_F(Transactions, AreRefusedInAForkedChildWhichHarmsNothing) {
     EXPECT_EQ(worker.wait(), 0);
     run([](const auto& own) { EXPECT_EQ(own.get("child"), "1"); });
     EXPECT_EQ(server.get("parent"), "1");
+}
+
+TEST_F(Transactions, ReadSeveralKeysInOneRoundTripAsGetWould) {
+    server.command({"MSET", "a", "1", "b", "2", "gone", "3", "replaced", "4"});
+    RedisProxy proxy(server);
+    Program counted({.url = proxy.url()});
+    counted.run([](const auto&) {});
+    counted.run([&](const auto& redis) {
+        redis.incr("b");
+        redis.del("gone");
+        redis.set("replaced", "new");
+        const auto before = proxy.round_trips();
+        EXPECT_THAT(redis.mget({"a", "missing", "b", "gone", "replaced", "a"}),
+                    ElementsAre("1", std::nullopt, "3", std::nullopt, "new", "1"));
+        EXPECT_EQ(redis.get("missing"), std::nullopt);
+        EXPECT_THAT(redis.mget("a"), ElementsAre("1"));
+        EXPECT_THAT(redis.mget(std::vector<std::string>()), IsEmpty());
+        EXPECT_EQ(proxy.round_trips() - before, 1);
+    });
+    EXPECT_THROW(run([&](const auto& redis) {
+                     redis.set("sum", redis.mget({"a", "missing"}).size());
+                     server.command({"SET", "missing", "found"});
+                 }),
+                 Conflict);
+
+    server.command({"RPUSH", "list", "x"});
+    run({.read_only = true}, [&](const auto& redis) {
+        EXPECT_EQ(code_of([&] { redis.mget({"a", "list"}); }), "WRONGTYPE");
+        server.command({"SET", "a", "later"});
+        EXPECT_EQ(redis.get("a"), "later");
+        std::vector<int> many(20'000);
+        std::iota(many.begin(), many.end(), 0);
+        EXPECT_EQ(std::ranges::count(redis.mget(many), std::optional<std::string>()), 20'000);
+    });
 }
 
 TEST_F(Transactions, TakeOneRoundTripAndOneMoreForEachRead) {

@@ -27,6 +27,14 @@ Words words(Texts&&... texts) {
     return all;
 }
 
+Words words_of(RedisTexts texts) {
+    Words all;
+    for (auto& text : std::move(texts).texts()) {
+        all.push_back(std::move(text).bytes());
+    }
+    return all;
+}
+
 void write_all(const Ref& ref, std::span<Write> writes) {
     ref.write([&](RedisBranch& branch) { branch.write(writes); }, Rerun::never);
 }
@@ -126,6 +134,11 @@ std::optional<std::string> Access::get(const Text& key) const {
     return member_of(branch_, Type::string, key, {});
 }
 
+std::vector<std::optional<std::string>> Access::mget(Texts keys) const {
+    const auto names = words_of(std::move(keys));
+    return branch_.read([&](RedisBranch& branch) { return branch.get_all(names); });
+}
+
 void Access::set(Text key, Text value) const {
     write(branch_, Effect::replace, Type::string, words("SET", std::move(key), std::move(value)));
 }
@@ -169,6 +182,16 @@ void Access::hset(Text key, Text field, Text value) const {
           words("HSET", std::move(key), std::move(field), std::move(value)));
 }
 
+void Access::hset_each(const Text& key, std::vector<std::pair<Text, Text>> fields) const {
+    std::vector<Write> writes;
+    writes.reserve(fields.size());
+    for (auto& [field, value] : fields) {
+        writes.push_back(
+            {Effect::put, Type::hash, words("HSET", key, std::move(field), std::move(value))});
+    }
+    write_all(branch_, writes);
+}
+
 void Access::hdel(const Text& key, Texts fields) const {
     write_each(branch_, Effect::remove, Type::hash, std::move(fields), "HDEL", key);
 }
@@ -206,6 +229,16 @@ std::optional<std::string> Access::lpop(const Text& key) const {
 
 std::optional<std::string> Access::rpop(const Text& key) const {
     return branch_.write([&](RedisBranch& branch) { return branch.pop(key.bytes(), End::back); });
+}
+
+std::optional<std::string> Access::blpop(const Text& key, std::chrono::milliseconds wait) const {
+    return branch_.write(
+        [&](RedisBranch& branch) { return branch.wait_and_pop(key.bytes(), End::front, wait); });
+}
+
+std::optional<std::string> Access::brpop(const Text& key, std::chrono::milliseconds wait) const {
+    return branch_.write(
+        [&](RedisBranch& branch) { return branch.wait_and_pop(key.bytes(), End::back, wait); });
 }
 
 void Access::ltrim(Text key, std::int64_t start, std::int64_t stop) const {
@@ -271,6 +304,16 @@ void Access::zadd(Text key, double score, Text member) const {
           words("ZADD", std::move(key), checked_score(score), std::move(member)));
 }
 
+void Access::zadd_each(const Text& key, std::vector<std::pair<Text, double>> members) const {
+    std::vector<Write> writes;
+    writes.reserve(members.size());
+    for (auto& [member, score] : members) {
+        writes.push_back(
+            {Effect::put, Type::zset, words("ZADD", key, checked_score(score), std::move(member))});
+    }
+    write_all(branch_, writes);
+}
+
 void Access::zincrby(Text key, double by, Text member) const {
     // Infinities of both signs would add up to NaN, which Redis refuses.
     if (!std::isfinite(by)) {
@@ -302,16 +345,18 @@ std::int64_t Access::xlen(const Text& key) const {
     return inspect(branch_, key, [](KeyView& view) { return view.list(Type::stream).size(); });
 }
 
+std::optional<RedisJob> Access::take(const RedisQueue& queue,
+                                     std::chrono::milliseconds wait) const {
+    return branch_.write([&](RedisBranch& branch) { return branch.take(queue, wait); });
+}
+
 void Access::publish(Text channel, Text message) const {
     write(branch_, Effect::publish, Type::none,
           words("PUBLISH", std::move(channel), std::move(message)));
 }
 
 RedisReply Access::command(Texts words) const {
-    Words command;
-    for (auto& word : std::move(words).texts()) {
-        command.push_back(std::move(word).bytes());
-    }
+    const auto command = words_of(std::move(words));
     const auto raw = branch_.read([&](RedisBranch& branch) { return branch.classify(command); });
     if (raw.writes) {
         return branch_.write([&](RedisBranch& branch) { return branch.write_raw(command, raw); });

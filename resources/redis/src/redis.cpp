@@ -1,17 +1,17 @@
 #include <jtx/redis.hpp>
 
 #include "branch/branch.hpp"
-#include "connection/server.hpp"
+#include "state/database.hpp"
 
 namespace jtx {
 
-Redis::Redis(Options options)
-    : server_(std::make_unique<detail::redis::Server>(std::move(options))) {}
+Redis::Redis(const Options& options)
+    : database_(std::make_unique<detail::redis::Database>(options)) {}
 
 Redis::~Redis() = default;
 
 std::unique_ptr<Branch> Redis::begin(Context& context) {
-    return std::make_unique<detail::redis::RedisBranch>(*server_, context);
+    return std::make_unique<detail::redis::RedisBranch>(*database_, context);
 }
 
 Traits Redis::traits() const {
@@ -19,20 +19,32 @@ Traits Redis::traits() const {
 }
 
 void Redis::close() {
-    server_->close();
+    database_->server().close();
 }
 
 Identity Redis::identify(Deadline deadline) {
-    return server_->identify(deadline);
+    return database_->identity().identify(deadline);
+}
+
+std::vector<Identity> Redis::former_identities(Deadline deadline) {
+    return database_->identity().former(deadline);
+}
+
+Identity Redis::renew_identity(Deadline deadline) {
+    return database_->identity().renew(deadline);
+}
+
+void Redis::flush(Deadline deadline) {
+    database_->flush(deadline);
 }
 
 Listing Redis::list_prepared(Deadline deadline) {
-    return server_->list_prepared(deadline);
+    return database_->list_prepared(deadline);
 }
 
 std::optional<BranchEnd> Redis::finish(TransactionId transaction, Verdict verdict,
                                        Deadline deadline) {
-    return server_->finish(transaction, verdict, deadline);
+    return database_->finish_for_recovery(transaction, verdict, deadline);
 }
 
 }  // namespace jtx

@@ -1,10 +1,12 @@
 #pragma once
 
+#include <chrono>
 #include <concepts>
 #include <cstddef>
 #include <cstdint>
 #include <initializer_list>
 #include <iterator>
+#include <map>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -23,6 +25,14 @@ public:
     template <class T>
         requires(std::is_class_v<T> && std::constructible_from<std::string, const T&>)
     RedisText(const T& text) : bytes_(text) {}
+    /// On Windows, where a path is no such text, it becomes UTF-8 with forward slashes.
+    template <class Path>
+        requires(!std::constructible_from<std::string, const Path&> &&
+                 requires(const Path& path) { path.generic_u8string(); })
+    RedisText(const Path& path) {
+        const auto text = path.generic_u8string();
+        bytes_.assign(text.begin(), text.end());
+    }
     template <std::integral T>
     RedisText(T number) : bytes_(std::to_string(number)) {}
     /// The shortest text that reads back as the same number.
@@ -74,6 +84,30 @@ struct RedisReply {
     std::vector<RedisReply> elements{};
 
     bool operator==(const RedisReply&) const = default;
+};
+
+/// A stream whose entries are jobs, and the group of workers that share them.
+struct RedisQueue {
+    /// The stream's key.
+    std::string stream{};
+    /// A Redis consumer group. Its first worker creates it, and it starts at the first entry.
+    std::string group = "workers";
+    /// A job that is not done this long after its delivery is overdue, and is delivered again.
+    std::chrono::milliseconds take_over_after = std::chrono::seconds(30);
+    /// An overdue job that has been delivered this often moves to `failed_stream` instead.
+    std::int64_t max_deliveries = 5;
+    /// By default, the stream's key followed by ":failed".
+    std::string failed_stream{};
+    /// Deletes each job from the stream when it is done. Only for a stream with one group.
+    bool remove_when_done = false;
+};
+
+/// An entry of a stream, delivered to one worker.
+struct RedisJob {
+    std::string id{};
+    std::map<std::string, std::string> fields{};
+    /// How often it has been delivered, this time included.
+    std::int64_t deliveries = 0;
 };
 
 }  // namespace jtx

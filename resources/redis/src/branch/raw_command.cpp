@@ -4,6 +4,8 @@
 
 #include <jtx/errors.hpp>
 
+#include "support/text.hpp"
+
 namespace jtx::detail::redis {
 namespace {
 
@@ -11,9 +13,15 @@ bool has(const RedisReply& list, std::string_view word) {
     return std::ranges::find(list.elements, word, &RedisReply::text) != list.elements.end();
 }
 
+/// The reads whose answer changes with no write, though some servers do not say so.
+bool varies_by_itself(std::string_view name) {
+    return name == "pfcount" || name == "httl" || name == "hpttl" || name == "memory" ||
+           name == "vrandmember";
+}
+
 }  // namespace
 
-RawCommand classify(const Words& command, Session& session, Deadline deadline) {
+RawCommand classify(const Words& command, BranchSession& session, const Context& context) {
     if (command.empty() || command.size() > max_command_words) {
         throw UsageError("a raw Redis command takes from 1 to " +
                          std::to_string(max_command_words) + " words");
@@ -29,8 +37,8 @@ RawCommand classify(const Words& command, Session& session, Deadline deadline) {
     }
 
     const std::vector<std::string_view> arguments(command.begin(), command.end());
-    session.connect(deadline);
-    const auto answer = session.run(Script::describe, arguments, deadline);
+    const auto answer = session.when_free(
+        Sending::harmless, [&] { return session.run(Script::describe, arguments, context); });
     if (answer.word.empty()) {
         throw refusal("is unknown to the server");
     }
@@ -59,13 +67,14 @@ RawCommand classify(const Words& command, Session& session, Deadline deadline) {
 
     RawCommand raw;
     raw.writes = has(flags, "write") || publishes;
+    raw.needs_no_memory = !has(flags, "denyoom");
     for (const auto& key : keys.elements) {
         raw.keys.push_back(key.text);
     }
     // SORT_RO's patterns read further keys.
     raw.reads_any_key = (raw.keys.empty() && !touches_no_data) || name == "sort_ro";
     raw.repeatable =
-        !raw.keys.empty() && !has(tips, "nondeterministic_output") && name != "pfcount";
+        !raw.keys.empty() && !has(tips, "nondeterministic_output") && !varies_by_itself(name);
     return raw;
 }
 

@@ -1,10 +1,11 @@
 #pragma once
 
-#include <array>
+#include <algorithm>
 #include <cstddef>
 #include <span>
 #include <string>
 #include <string_view>
+#include <utility>
 #include <vector>
 
 namespace jtx::detail::redis {
@@ -12,25 +13,22 @@ namespace jtx::detail::redis {
 /// A command: its name, then its arguments.
 using Words = std::vector<std::string>;
 
-/// Changes ASCII letters only, whatever the locale.
-inline std::string lower_case(std::string_view text) {
-    std::string lower(text);
-    for (char& c : lower) {
-        c = c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
-    }
-    return lower;
-}
-
-/// Writes the two MessagePack types that the scripts take. The server's own decoder reads them.
+/// Writes the MessagePack types that the scripts take. The server's own decoder reads them.
 class Packer {
 public:
-    void reserve(std::size_t size) { bytes_.reserve(size); }
+    void reserve(std::size_t size) {
+        if (size > buffer_.size()) {
+            buffer_.resize(size);
+        }
+    }
     /// Starts an array of the next `size` items.
-    void array(std::size_t size) { header('\xdd', size); }
+    void array(std::size_t size) { put_header(extend(header_size), '\xdd', size); }
+    void nil() { *extend(1) = '\xc0'; }
     /// One string, made of two parts.
     void text(std::string_view start, std::string_view rest = {}) {
-        header('\xdb', start.size() + rest.size());
-        bytes_.append(start).append(rest);
+        const auto size = start.size() + rest.size();
+        char* place = put_header(extend(header_size + size), '\xdb', size);
+        rest.copy(place + start.copy(place, start.size()), rest.size());
     }
     void texts(std::span<const std::string> words) {
         array(words.size());
@@ -39,18 +37,31 @@ public:
         }
     }
     /// Adds what another Packer wrote.
-    void packed(std::string_view bytes) { bytes_.append(bytes); }
+    void packed(std::string_view bytes) { bytes.copy(extend(bytes.size()), bytes.size()); }
 
-    [[nodiscard]] const std::string& bytes() const noexcept { return bytes_; }
+    [[nodiscard]] std::string_view bytes() const noexcept { return {buffer_.data(), size_}; }
+
+    static constexpr std::size_t header_size = 5;
 
 private:
-    void header(char type, std::size_t size) {
-        const std::array bytes{type, static_cast<char>(size >> 24), static_cast<char>(size >> 16),
-                               static_cast<char>(size >> 8), static_cast<char>(size)};
-        bytes_.append(bytes.data(), bytes.size());
+    // Appending each small piece to a string would take several times as long.
+    char* extend(std::size_t more) {
+        constexpr std::size_t least_room = 96;
+        if (more > buffer_.size() - size_) {
+            buffer_.resize(std::max({least_room, size_ + more, 2 * size_}));
+        }
+        return buffer_.data() + std::exchange(size_, size_ + more);
+    }
+    static char* put_header(char* place, char type, std::size_t size) noexcept {
+        *place++ = type;
+        for (const int shift : {24, 16, 8, 0}) {
+            *place++ = static_cast<char>(size >> shift);
+        }
+        return place;
     }
 
-    std::string bytes_;
+    std::string buffer_;
+    std::size_t size_ = 0;
 };
 
 }  // namespace jtx::detail::redis

@@ -5,40 +5,39 @@
 #include <cerrno>
 #include <charconv>
 #include <system_error>
+#include <utility>
+#include <vector>
 
-#include <fcntl.h>
 #include <hiredis/hiredis.h>
-#include <poll.h>
-#include <sys/socket.h>
-#include <sys/time.h>
 
 #include <jtx/errors.hpp>
+
+#include "platform/socket.hpp"
+#include "support/platform/process.hpp"
+#include "support/platform/socket.hpp"
 
 namespace jtx::detail::redis {
 namespace {
 
 using namespace std::chrono_literals;
-using Clock = std::chrono::steady_clock;
 
-// The socket wakes a blocked call this often to look at the clock. That bounds every wait without
-// a poll or a setsockopt for each command.
-constexpr auto wake_interval = 10ms;
-// A sign of life this recent is as good as a poll, whose answer ages as much before the server
-// gets the command.
+// A connection that was alive this recently is not checked again: the result of a check would be
+// just as old by the time the server gets the command.
 constexpr auto moment = 10us;
 constexpr std::size_t kept_output_bytes = std::size_t{64} * 1024;
 
-timeval to_timeval(Clock::duration duration) {
-    const auto micros = std::chrono::ceil<std::chrono::microseconds>(duration).count();
-    return {static_cast<time_t>(micros / 1'000'000), static_cast<suseconds_t>(micros % 1'000'000)};
+/// The most that a count or a word's length takes, with the ends of its line and of the word.
+constexpr std::size_t framing_bytes = 25;
+
+char* put_line_end(char* place) noexcept {
+    *place++ = '\r';
+    *place++ = '\n';
+    return place;
 }
 
-void append_header(std::string& output, char type, std::size_t size) {
-    std::array<char, 24> header{type};
-    char* end = std::to_chars(&header[1], &header[21], size).ptr;
-    *end++ = '\r';
-    *end++ = '\n';
-    output.append(header.data(), static_cast<std::size_t>(end - header.data()));
+char* put_size(char* place, char type, std::size_t size) noexcept {
+    *place = type;
+    return put_line_end(std::to_chars(place + 1, place + 21, size).ptr);
 }
 
 RedisReply convert(const redisReply& native) {
@@ -64,95 +63,131 @@ RedisReply convert(const redisReply& native) {
     }
 }
 
-}  // namespace
-
-TimeLimit::TimeLimit(Deadline deadline, std::chrono::milliseconds timeout, std::string_view option)
-    : deadline_(deadline),
-      // The cap keeps milliseconds::max() from overflowing the clock.
-      end_(std::min(deadline, Clock::now() + std::min<std::chrono::milliseconds>(timeout, 480h))),
-      timeout_(timeout),
-      option_(option) {}
-
-void TimeLimit::check(const Url& url) const {
-    if (Clock::now() < end_) {
-        return;
+/// Whether a read would return at once.
+bool has_input(Socket socket) noexcept {
+    try {
+        return wait_for_socket(socket, SocketEvent::readable, Deadline{});
+    } catch (const std::system_error&) {
+        return true;
     }
-    if (end_ == deadline_) {
-        throw Timeout("the deadline passed while waiting for " + url.describe());
-    }
-    throw ResourceError(url.describe() + " did not answer within " + std::string(option_) + " (" +
-                            std::to_string(timeout_.count()) + " ms)",
-                        ETIMEDOUT);
 }
+
+template <class Call>
+auto on_socket(const std::string& server, const Call& call) {
+    try {
+        return call();
+    } catch (const std::system_error& error) {
+        throw ResourceError(
+            "lost the connection to " + server + ": " + error_text(error.code().value()),
+            error.code().value());
+    }
+}
+
+}  // namespace
 
 void Connection::Free::operator()(redisContext* context) const noexcept {
     redisFree(context);
 }
 
-Connection::Connection(const Url& url, const TimeLimit& limit) : url_(url) {
+Connection::Connection(const Address& address, std::string server, TlsClient* tls,
+                       const TimeLimit& limit)
+    : server_(std::move(server)),
+      tls_(tls != nullptr ? tls->start(address.host, server_) : nullptr) {
     int error = 0;
     do {
-        limit.check(url);
-        const auto time = to_timeval(std::max<Clock::duration>(limit.end() - Clock::now(), 1ms));
+        limit.check(server_);
+        const auto time = std::chrono::ceil<std::chrono::microseconds>(
+            std::max<Clock::duration>(limit.next_check() - Clock::now(), 1ms));
         errno = 0;
-        redisContext* opened = url.socket.empty()
-                                   ? redisConnectWithTimeout(url.host.c_str(), url.port, time)
-                                   : redisConnectUnixWithTimeout(url.socket.c_str(), time);
+        redisContext* opened = address.socket.empty()
+                                   ? connect_by_tcp(address.host, address.port, time)
+                                   : connect_by_path(address.socket, time);
         if (opened == nullptr) {
             throw std::bad_alloc();
         }
         error = opened->err == REDIS_ERR_IO ? errno : 0;
         context_.reset(opened);
-    } while (error == EINTR);
+        limit.note_blocked();
+    } while (error == EINTR || error == ETIMEDOUT);
     if (context_->err != 0) {
-        limit.check(url);
-        throw ResourceError("cannot connect to " + url.describe() + ": " + context_->errstr, error);
-    }
-
-    if (::fcntl(context_->fd, F_SETFD, FD_CLOEXEC) != 0 ||
-        redisSetTimeout(context_.get(), to_timeval(wake_interval)) != REDIS_OK ||
-        (url.socket.empty() && redisEnableKeepAlive(context_.get()) != REDIS_OK)) {
-        error = errno;
-        throw ResourceError("cannot set up the socket to " + url.describe() + ": " +
-                                std::generic_category().message(error),
+        throw ResourceError("cannot connect to " + server_ + ": " +
+                                (error != 0 ? error_text(error) : context_->errstr),
                             error);
     }
+
+    on_socket(server_, [&] {
+        take_over(*context_);
+        if (address.socket.empty() && redisEnableKeepAlive(context_.get()) != REDIS_OK) {
+            throw std::system_error(errno, std::generic_category());
+        }
+    });
 }
 
 bool Connection::healthy() noexcept {
-    if (Clock::now() - alive_at_ < moment) {
+    if (Clock::now() - checked_at_ < moment) {
         return true;
     }
-    pollfd idle{.fd = context_->fd, .events = POLLIN, .revents = 0};
-    if (::poll(&idle, 1, 0) != 0) {
+    if (has_input(context_->fd)) {
         return false;
     }
-    alive_at_ = Clock::now();
+    checked_at_ = Clock::now();
     return true;
 }
 
 void Connection::queue(std::initializer_list<std::string_view> words,
                        std::span<const std::string_view> more) {
-    append_header(output_, '*', words.size() + more.size());
-    for (const auto part : {std::span(words), more}) {
+    const std::array parts{std::span(words), more};
+    std::size_t most = framing_bytes;
+    for (const auto part : parts) {
         for (const auto word : part) {
-            // Room for what follows a large word, which would otherwise be copied again.
-            if (word.size() > kept_output_bytes) {
-                output_.reserve(output_.size() + word.size() + kept_output_bytes);
-            }
-            append_header(output_, '$', word.size());
-            output_.append(word).append("\r\n");
+            most += framing_bytes + word.size();
+        }
+    }
+    const auto start = output_.size();
+    output_.resize(start + most);
+    char* place = put_size(&output_[start], '*', words.size() + more.size());
+    for (const auto part : parts) {
+        for (const auto word : part) {
+            place = put_size(place, '$', word.size());
+            place = put_line_end(place + word.copy(place, word.size()));
+        }
+    }
+    output_.resize(static_cast<std::size_t>(place - output_.data()));
+}
+
+void Connection::queue(const Words& words) {
+    queue({}, std::vector<std::string_view>(words.begin(), words.end()));
+}
+
+void Connection::check(const TimeLimit& limit) const {
+    if (while_waiting_) {
+        while_waiting_(limit);
+    }
+    limit.check(waits_for_handshake_ ? server_ + ", in the TLS handshake," : server_);
+}
+
+void Connection::send_bytes(std::string_view bytes, const TimeLimit& limit) {
+    while (!bytes.empty()) {
+        const auto sent = on_socket(server_, [&] { return send_some(context_->fd, bytes); });
+        if (bytes.remove_prefix(sent); sent > 0) {
+            limit.note_progress(Clock::now());
+        }
+        if (!bytes.empty()) {
+            check(limit);
         }
     }
 }
 
 void Connection::send(const TimeLimit& limit) {
-    for (std::string_view rest = output_; !rest.empty();) {
-        const auto sent = ::send(context_->fd, rest.data(), rest.size(), MSG_NOSIGNAL);
-        if (sent < 0) {
-            handle_failure(limit);
-        } else if (rest.remove_prefix(static_cast<std::size_t>(sent)); !rest.empty()) {
-            limit.check(url_);
+    if (!tls_) {
+        send_bytes(output_, limit);
+    } else if (waits_for_handshake_ = !tls_->shake_hands(); waits_for_handshake_) {
+        send_bytes(tls_->take_output(), limit);
+        return;
+    } else {
+        for (std::size_t start = 0; start < output_.size(); start += kept_output_bytes) {
+            tls_->encrypt(std::string_view(output_).substr(start, kept_output_bytes));
+            send_bytes(tls_->take_output(), limit);
         }
     }
     output_.clear();
@@ -161,47 +196,80 @@ void Connection::send(const TimeLimit& limit) {
     }
 }
 
-RedisReply Connection::receive(const TimeLimit& limit) {
-    redisReader* reader = context_->reader;
+void Connection::send_last() noexcept {
+    try {
+        if (tls_) {
+            tls_->encrypt(output_);
+            output_ = tls_->take_output();
+        }
+        send_some(context_->fd, output_);
+    } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): it was only worth a try
+    }
+}
+
+bool Connection::read_some(const TimeLimit& limit) {
     std::array<char, 16384> input;
+    const auto size = on_socket(server_, [&] { return receive_some(context_->fd, input); });
+    if (!size) {
+        throw ResourceError(server_ + " closed the connection" +
+                                (waits_for_handshake_ ? " in the TLS handshake" : ""),
+                            ECONNRESET);
+    }
+    if (*size == 0) {
+        return false;
+    }
+    // A failure of redisReaderFeed shows in the next redisReaderGetReply.
+    if (!tls_) {
+        redisReaderFeed(context_->reader, input.data(), *size);
+        return true;
+    }
+    std::string plain;
+    tls_->decrypt({input.data(), *size}, plain);
+    redisReaderFeed(context_->reader, plain.data(), plain.size());
+    if (waits_for_handshake_) {
+        send(limit);
+    }
+    // TLS can have something to say by itself, such as the answer to a change of keys.
+    send_bytes(tls_->take_output(), limit);
+    return true;
+}
+
+std::optional<RedisReply> Connection::parse_reply() {
+    void* parsed = nullptr;
+    if (redisReaderGetReply(context_->reader, &parsed) != REDIS_OK) {
+        throw ResourceError("cannot read the reply of " + server_ + ": " + context_->reader->errstr,
+                            EPROTO);
+    }
+    if (parsed == nullptr) {
+        return std::nullopt;
+    }
+    const std::unique_ptr<void, void (*)(void*)> owner(parsed, freeReplyObject);
+    checked_at_ = answered_at_ = Clock::now();
+    return convert(*static_cast<redisReply*>(parsed));
+}
+
+RedisReply Connection::receive(const TimeLimit& limit) {
     for (bool first = true;; first = false) {
-        void* parsed = nullptr;
-        if (redisReaderGetReply(reader, &parsed) != REDIS_OK) {
-            throw ResourceError(
-                "cannot read the reply of " + url_.describe() + ": " + reader->errstr, EPROTO);
+        if (auto reply = parse_reply()) {
+            limit.note_progress(answered_at_);
+            return std::move(*reply);
         }
-        if (parsed != nullptr) {
-            const std::unique_ptr<void, void (*)(void*)> owner(parsed, freeReplyObject);
-            alive_at_ = Clock::now();
-            return convert(*static_cast<redisReply*>(parsed));
+        // What has arrived is read first, since this process may have been stopped meanwhile.
+        if (!first && !has_input(context_->fd)) {
+            check(limit);
         }
-        if (!first) {
-            limit.check(url_);
-        }
-        const auto received = ::recv(context_->fd, input.data(), input.size(), 0);
-        if (received > 0) {
-            // A failure here shows in the next redisReaderGetReply.
-            redisReaderFeed(reader, input.data(), static_cast<std::size_t>(received));
-        } else if (received == 0) {
-            throw ResourceError(url_.describe() + " closed the connection", ECONNRESET);
-        } else {
-            handle_failure(limit);
+        if (read_some(limit) && !first) {
+            limit.note_progress(Clock::now());
         }
     }
 }
 
-void Connection::handle_failure(const TimeLimit& limit) const {
-    const int error = errno;
-    if (error != EAGAIN && error != EINTR) {
-        throw ResourceError("lost the connection to " + url_.describe() + ": " +
-                                std::generic_category().message(error),
-                            error);
+std::optional<RedisReply> Connection::try_receive(const TimeLimit& limit) {
+    auto reply = parse_reply();
+    while (!reply && has_input(context_->fd) && read_some(limit)) {
+        reply = parse_reply();
     }
-    limit.check(url_);
-}
-
-void throw_refusal(const std::string& what, std::string_view error) {
-    throw ResourceError(what + ": " + std::string(error), error.substr(0, error.find(' ')));
+    return reply;
 }
 
 }  // namespace jtx::detail::redis

@@ -1,6 +1,8 @@
 #include "workspace/key_view.hpp"
 
+#include <algorithm>
 #include <array>
+#include <utility>
 
 #include "workspace/numbers.hpp"
 
@@ -19,6 +21,7 @@ std::string wrong_type(Type found, Type needed) {
 }  // namespace
 
 void KeyView::apply(const Write& write) {
+    steps_.push_back({type_, created_, first_write_, raw_write_, replaced_.size()});
     if (write.effect == Effect::raw) {
         start_over(Type::none);
         raw_write_ = &write;
@@ -48,12 +51,40 @@ void KeyView::apply(const Write& write) {
     } else {
         std::get<ListView>(content_).apply(write);
     }
-    created_ = !write.only_removes();
+    steps_.back().went_into_content = true;
+    // Unlike other collections, a stream outlasts its last entry.
+    created_ = !write.only_removes() || write.type == Type::stream;
+}
+
+bool KeyView::undo() {
+    const Step step = steps_.back();
+    steps_.pop_back();
+    if (step.went_into_content) {
+        if (auto* members = std::get_if<MembersView>(&content_)) {
+            members->undo();
+        } else if (!std::get<ListView>(content_).undo()) {
+            return false;
+        }
+    }
+    for (; replaced_.size() > step.replaced_count; replaced_.pop_back()) {
+        stored_ = replaced_.back().stored;
+        content_ = std::move(replaced_.back().content);
+        earlier_guards_.resize(replaced_.back().guard_count);
+    }
+    if (step.type == Type::none) {
+        content_.emplace<std::monostate>();
+    }
+    type_ = step.type;
+    created_ = step.created;
+    first_write_ = step.first_write;
+    raw_write_ = step.raw_write;
+    return true;
 }
 
 void KeyView::start_over(Type type) {
+    const auto guard_count = earlier_guards_.size();
     add_content_guards(earlier_guards_);
-    stored_ = nullptr;
+    replaced_.push_back({std::exchange(stored_, nullptr), std::move(content_), guard_count});
     type_ = type;
     created_ = false;
     make(content_, type, nullptr);
@@ -90,6 +121,15 @@ void KeyView::add_content_guards(std::vector<Words>& guards) const {
             guards.back().emplace_back(field);
         }
     }
+}
+
+bool add_guard_of_only_write(const Write& write, std::vector<Words>& guards) {
+    if (write.effect != Effect::push_back && write.effect != Effect::push_front &&
+        write.effect != Effect::put) {
+        return false;
+    }
+    guards.push_back({write.words[0], write.words[1], name_of(write.type)});
+    return true;
 }
 
 bool KeyView::exists() {
@@ -141,33 +181,48 @@ void KeyView::refuse_after_raw_write() const {
     }
 }
 
-Expiry expiry_after(std::span<const Write* const> writes, std::string_view key, Stored& stored) {
+Expiry ExpiryView::after(std::span<const Write* const> writes) {
     const auto ttl_of = [](const Write& write, std::size_t word) {
         return word < write.words.size()
                    ? std::optional(std::chrono::milliseconds(*parse_integer(write.words[word])))
                    : std::nullopt;
     };
-    // What came before the last SET or DEL does not count.
-    for (auto i = writes.size(); i-- > 0;) {
-        if (writes[i]->effect == Effect::replace) {
-            writes = writes.subspan(i);
-            break;
-        }
+    const auto replaces = [](const Write* write) { return write->effect == Effect::replace; };
+    if (!expiries_.empty() && !expiries_.back() &&
+        std::ranges::none_of(writes.subspan(expiries_.size()), replaces)) {
+        // The write that made the last expiry needless has been undone.
+        view_ = KeyView(key_, stored_);
+        expiries_.clear();
     }
-    // An expiry is set only on a key that exists, and goes with its key.
-    Expiry expiry;
-    KeyView view(key, stored);
-    for (const Write* write : writes) {
-        view.apply(*write);
-        if (!view.exists()) {
-            expiry = {.unchanged = false, .ttl = std::nullopt};
-        } else if (write->effect == Effect::replace) {
-            expiry = {.unchanged = false, .ttl = ttl_of(*write, 4)};
-        } else if (write->effect == Effect::expire) {
-            expiry = {.unchanged = false, .ttl = ttl_of(*write, 2)};
+    // What came before the last SET or DEL does not count.
+    std::size_t first = expiries_.size();
+    for (auto i = first; i < writes.size(); ++i) {
+        first = replaces(writes[i]) ? i : first;
+    }
+    Expiry expiry = expiries_.empty() ? Expiry{} : expiries_.back().value_or(Expiry{});
+    for (auto i = expiries_.size(); i < writes.size(); ++i) {
+        const Write& write = *writes[i];
+        view_.apply(write);
+        if (i < first) {
+            expiries_.emplace_back();
+            continue;
         }
+        // An expiry is set only on a key that exists, and goes with its key.
+        if (!view_.exists()) {
+            expiry = {.unchanged = false, .ttl = std::nullopt};
+        } else if (write.effect == Effect::replace) {
+            expiry = {.unchanged = false, .ttl = ttl_of(write, 4)};
+        } else if (write.effect == Effect::expire) {
+            expiry = {.unchanged = false, .ttl = ttl_of(write, 2)};
+        }
+        expiries_.emplace_back(expiry);
     }
     return expiry;
+}
+
+bool ExpiryView::undo() {
+    expiries_.pop_back();
+    return view_.undo();
 }
 
 }  // namespace jtx::detail::redis

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <chrono>
+#include <list>
 #include <optional>
 #include <span>
 #include <string>
@@ -24,6 +25,9 @@ public:
     /// Throws ResourceError for a write that is known to fail. It reads only where nothing else
     /// can tell, such as for a push to a key that the transaction has used as a set.
     void apply(const Write& write);
+    /// Takes back the last write. Returns false if the view has to be made anew instead.
+    bool undo();
+    [[nodiscard]] std::size_t write_count() const noexcept { return steps_.size(); }
     /// Adds what the stored value must be like for the writes so far to succeed. A guard is a
     /// command's name, the key and its type; for a counter also its lowest and highest value, and
     /// in a hash its field.
@@ -37,6 +41,22 @@ public:
 
 private:
     using Content = std::variant<std::monostate, MembersView, ListView>;
+
+    /// The view as it was before a write.
+    struct Step {
+        Type type;
+        bool created;
+        const Write* first_write;
+        const Write* raw_write;
+        std::size_t replaced_count;
+        bool went_into_content = false;
+    };
+    /// What `start_over` has put aside.
+    struct Replaced {
+        Stored* stored;
+        Content content;
+        std::size_t guard_count;
+    };
 
     void start_over(Type type);
     void make(Content& content, Type type, Stored* stored) const;
@@ -58,7 +78,14 @@ private:
     /// Whether the last write is sure to have left the key in existence.
     bool created_ = false;
     const Write* raw_write_ = nullptr;
+    std::vector<Step> steps_;
+    /// A list, since growing a vector would copy the contents, and they point into themselves.
+    std::list<Replaced> replaced_;
 };
+
+/// A short cut to KeyView::add_guards for the usual writes, where one is its key's only write.
+/// Returns false for any other.
+bool add_guard_of_only_write(const Write& write, std::vector<Words>& guards);
 
 /// What a key's writes do to its expiry.
 struct Expiry {
@@ -67,6 +94,24 @@ struct Expiry {
     std::optional<std::chrono::milliseconds> ttl;
 };
 
-Expiry expiry_after(std::span<const Write* const> writes, std::string_view key, Stored& stored);
+/// A key's expiry as the transaction sees it. It has a view of its own, since it must know after
+/// each write whether the key still exists, which can take reads that nothing else needs.
+class ExpiryView {
+public:
+    ExpiryView(std::string_view key, Stored& stored) noexcept : key_(key), stored_(stored) {}
+
+    /// `writes` starts with those of the last call that were not undone.
+    Expiry after(std::span<const Write* const> writes);
+    /// As in KeyView.
+    bool undo();
+    [[nodiscard]] std::size_t write_count() const noexcept { return expiries_.size(); }
+
+private:
+    std::string_view key_;
+    Stored& stored_;
+    KeyView view_{key_, stored_};
+    /// One for each write. It is left out where a later SET or DEL made it needless.
+    std::vector<std::optional<Expiry>> expiries_;
+};
 
 }  // namespace jtx::detail::redis

@@ -9,6 +9,8 @@
 namespace jtx::detail::redis {
 namespace {
 
+constexpr std::size_t most_snapshots = 4;
+
 End opposite(End end) {
     return end == End::front ? End::back : End::front;
 }
@@ -39,28 +41,79 @@ std::vector<std::string> ListView::range(std::int64_t start, std::int64_t stop) 
 
 void ListView::catch_up() {
     for (const Write* write : std::exchange(pending_, {})) {
-        if (write->effect == Effect::push_front) {
-            side(End::front).pushed.push_back(write->words[2]);
-        } else if (write->effect == Effect::push_back) {
-            side(End::back).pushed.push_back(write->words[2]);
-        } else if (write->effect == Effect::trim) {
-            trim(*write);
-        } else if (write->effect == Effect::remove_equal) {
-            remove_equal(*write);
-        } else {
-            pop(write->effect == Effect::pop_front ? End::front : End::back);
-        }
+        changes_.push_back(perform(*write));
     }
 }
 
-void ListView::pop(End end) {
+ListView::Change ListView::perform(const Write& write) {
+    const bool at_front = write.effect == Effect::push_front || write.effect == Effect::pop_front;
+    const End end = at_front ? End::front : End::back;
+    switch (write.effect) {
+        case Effect::push_front:
+        case Effect::push_back:
+            side(end).pushed.push_back(write.words[2]);
+            return {Change::Kind::pushed, end};
+        case Effect::remove:
+            ++side(end).popped;
+            return {Change::Kind::popped_stored, end};
+        case Effect::trim:
+            trim(write);
+            return {Change::Kind::rewritten};
+        case Effect::remove_equal:
+            remove_equal(write);
+            return {Change::Kind::rewritten};
+        default:
+            return pop(end);
+    }
+}
+
+ListView::Change ListView::pop(End end) {
+    Change change;
     if (auto& near = side(end).pushed; !near.empty()) {
+        change = {Change::Kind::popped_outermost, end, std::move(near.back())};
         near.pop_back();
     } else if (stored_end(end)) {
+        change = {Change::Kind::popped_stored, end};
         ++side(end).popped;
     } else if (auto& far = side(opposite(end)).pushed; !far.empty()) {
+        change = {Change::Kind::popped_innermost, opposite(end), std::move(far.front())};
         far.pop_front();
     }
+    return change;
+}
+
+bool ListView::undo() {
+    if (!pending_.empty()) {
+        pending_.pop_back();
+        return true;
+    }
+    Change& change = changes_.back();
+    Side& changed = side(change.end);
+    switch (change.kind) {
+        case Change::Kind::none:
+            break;
+        case Change::Kind::pushed:
+            changed.pushed.pop_back();
+            break;
+        case Change::Kind::popped_outermost:
+            changed.pushed.push_back(std::move(change.element));
+            break;
+        case Change::Kind::popped_innermost:
+            changed.pushed.push_front(std::move(change.element));
+            break;
+        case Change::Kind::popped_stored:
+            --changed.popped;
+            break;
+        case Change::Kind::rewritten:
+            if (snapshots_.empty()) {
+                return false;
+            }
+            stored_ = snapshots_.back().stored;
+            sides_ = std::move(snapshots_.back().sides);
+            snapshots_.pop_back();
+    }
+    changes_.pop_back();
+    return true;
 }
 
 void ListView::trim(const Write& write) {
@@ -90,8 +143,10 @@ void ListView::remove_equal(const Write& write) {
 }
 
 void ListView::replace_all(std::vector<std::string> elements) {
-    stored_ = nullptr;
-    sides_ = {};
+    if (snapshots_.size() == most_snapshots) {
+        snapshots_.erase(snapshots_.begin());
+    }
+    snapshots_.push_back({std::exchange(stored_, nullptr), std::exchange(sides_, {})});
     std::ranges::move(elements, std::back_inserter(side(End::back).pushed));
 }
 
@@ -127,13 +182,13 @@ std::vector<std::string> ListView::current_range(std::int64_t start, std::int64_
     }
     const Side& front = side(End::front);
     const Side& back = side(End::back);
-    const auto first_stored = std::ssize(front.pushed);
+    const std::int64_t first_stored = std::ssize(front.pushed);
     const auto first_back = first_stored + stored_size();
     const auto [begin, end] = select(start, stop, first_back + std::ssize(back.pushed));
 
     std::vector<std::string> elements;
-    for (auto i = begin; i < std::min(end, first_stored); ++i) {
-        elements.push_back(front.pushed.rbegin()[i]);
+    for (std::int64_t i = begin; i < std::min(end, first_stored); ++i) {
+        elements.push_back(front.pushed[static_cast<std::size_t>(first_stored - 1 - i)]);
     }
     if (const auto from = std::max(begin, first_stored), to = std::min(end, first_back);
         from < to) {
@@ -141,7 +196,7 @@ std::vector<std::string> ListView::current_range(std::int64_t start, std::int64_
         std::ranges::move(stored_range(from + shift, to + shift - 1), std::back_inserter(elements));
     }
     for (auto i = std::max(begin, first_back); i < end; ++i) {
-        elements.push_back(back.pushed.begin()[i - first_back]);
+        elements.push_back(back.pushed[static_cast<std::size_t>(i - first_back)]);
     }
     return elements;
 }

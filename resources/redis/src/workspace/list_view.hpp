@@ -24,6 +24,8 @@ public:
 
     /// Reads nothing: the work waits for the next question. `write` must outlive the view.
     void apply(const Write& write) { pending_.push_back(&write); }
+    /// Takes back the last write. Returns false if the view has to be made anew instead.
+    bool undo();
 
     std::int64_t size();
     /// The element that a pop would take.
@@ -38,9 +40,30 @@ private:
         std::int64_t popped = 0;
     };
 
+    /// What a write did to one side.
+    struct Change {
+        enum class Kind {
+            none,
+            pushed,
+            popped_outermost,
+            popped_innermost,
+            popped_stored,
+            rewritten
+        };
+        Kind kind = Kind::none;
+        End end = End::front;
+        std::string element{};
+    };
+    /// The list before a write that rewrote all of it.
+    struct Snapshot {
+        Stored* stored;
+        std::array<Side, 2> sides;
+    };
+
     Side& side(End end) noexcept { return sides_[end == End::front ? 0 : 1]; }
     void catch_up();
-    void pop(End end);
+    Change perform(const Write& write);
+    Change pop(End end);
     void trim(const Write& write);
     void remove_equal(const Write& write);
     void replace_all(std::vector<std::string> elements);
@@ -56,6 +79,9 @@ private:
     Stored* stored_;
     std::vector<const Write*> pending_;
     std::array<Side, 2> sides_;
+    std::vector<Change> changes_;
+    /// Only the latest are kept, since each is as large as the list.
+    std::vector<Snapshot> snapshots_;
 };
 
 }  // namespace jtx::detail::redis

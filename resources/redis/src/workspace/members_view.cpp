@@ -1,6 +1,7 @@
 #include "workspace/members_view.hpp"
 
 #include <algorithm>
+#include <iterator>
 
 #include "workspace/numbers.hpp"
 
@@ -39,23 +40,51 @@ void MembersView::apply(const Write& write) {
     const auto member = member_of(write);
     auto& entry = *cells_.try_emplace(std::string(member)).first;
     Cell& cell = entry.second;
+    written_.push_back(&entry);
     uncounted_.push_back(&entry);
-
-    if (write.effect != Effect::increment && write.effect != Effect::append) {
-        cell.known = true;
-        cell.pending.clear();
-        cell.value.reset();
-        if (write.effect != Effect::remove) {
-            cell.value = type_ == Type::set ? std::string() : operand_of(write);
-        }
-    } else if (!cell.known && stored_ != nullptr && can_defer(write, member, cell)) {
-        cell.pending.push_back(&write);
-    } else {
-        if (!cell.known) {
-            settle(cell, read_stored(member));
-        }
-        modify(cell.value, write);
+    if (ranking_) {
+        unranked_.push_back(&entry);
     }
+
+    Step step{&write};
+    if (const auto range = counters_.find(member); range != counters_.end()) {
+        step.range_before = range->second;
+    }
+    const bool modifies = write.effect == Effect::increment || write.effect == Effect::append;
+    if (!modifies || cell.known || stored_ == nullptr || !can_defer(write, member, cell)) {
+        if (modifies) {
+            settle(entry);
+        }
+        perform(cell, step);
+    }
+    cell.steps.push_back(std::move(step));
+}
+
+void MembersView::undo() {
+    auto& [member, cell] = *written_.back();
+    Step& step = cell.steps.back();
+    if (step.range_before) {
+        counters_.at(member) = *step.range_before;
+    } else {
+        counters_.erase(member);
+    }
+    cell.known = step.was_known;
+    if (step.length_before) {
+        cell.value->resize(*step.length_before);
+    } else {
+        cell.value = std::move(step.value_before);
+    }
+    cell.steps.pop_back();
+
+    if (!cell.counted && uncounted_.back() == written_.back()) {
+        uncounted_.pop_back();
+    } else {
+        uncounted_.push_back(written_.back());
+    }
+    if (ranking_) {
+        unranked_.push_back(written_.back());
+    }
+    written_.pop_back();
 }
 
 /// Whether the write is sure to succeed on any stored value that `counters_` admits.
@@ -63,7 +92,7 @@ bool MembersView::can_defer(const Write& write, std::string_view member, const C
     if (write.effect == Effect::append || type_ == Type::zset) {
         return true;
     }
-    if (!cell.pending.empty() && cell.pending.back()->effect == Effect::append) {
+    if (!cell.steps.empty() && cell.steps.back().write->effect == Effect::append) {
         return false;
     }
     auto& range = counters_[member];
@@ -80,32 +109,51 @@ bool MembersView::can_defer(const Write& write, std::string_view member, const C
     return true;
 }
 
-void MembersView::modify(std::optional<std::string>& value, const Write& write) const {
-    const auto& operand = operand_of(write);
-    if (write.effect == Effect::append) {
-        (value ? *value : value.emplace()).append(operand);
-    } else if (type_ == Type::zset) {
-        value = format_score(parse_score(value.value_or("0")) + parse_score(operand));
-    } else {
-        const auto before = parse_integer(value.value_or("0"));
-        if (!before) {
-            refuse_write(write.words[0], key_, "ERR the value is not an integer");
-        }
-        const auto after = add(*before, parse_integer(operand).value());
-        if (!after) {
-            refuse_write(write.words[0], key_, "ERR the increment would overflow");
-        }
-        value = std::to_string(*after);
+void MembersView::perform(Cell& cell, Step& step) const {
+    const Write& write = *step.write;
+    step.was_known = std::exchange(cell.known, true);
+    if (write.effect == Effect::append && cell.value) {
+        step.length_before = cell.value->size();
+        cell.value->append(operand_of(write));
+        return;
+    }
+    step.value_before = std::exchange(cell.value, std::nullopt);
+    if (write.effect == Effect::increment) {
+        cell.value = incremented(step.value_before, write);
+    } else if (write.effect != Effect::remove) {
+        cell.value = type_ == Type::set ? std::string() : operand_of(write);
     }
 }
 
-void MembersView::settle(Cell& cell, std::optional<std::string> stored_value) const {
-    for (const Write* write : cell.pending) {
-        modify(stored_value, *write);
+std::string MembersView::incremented(const std::optional<std::string>& value,
+                                     const Write& write) const {
+    const auto& operand = operand_of(write);
+    if (type_ == Type::zset) {
+        return format_score(parse_score(value.value_or("0")) + parse_score(operand));
     }
+    const auto before = parse_integer(value.value_or("0"));
+    if (!before) {
+        refuse_write(write.words[0], key_, "ERR the value is not an integer");
+    }
+    const auto sum = add(*before, parse_integer(operand).value());
+    if (!sum) {
+        refuse_write(write.words[0], key_, "ERR the increment would overflow");
+    }
+    return std::to_string(*sum);
+}
+
+void MembersView::settle(Cell& cell, std::optional<std::string> stored_value) const {
     cell.known = true;
     cell.value = std::move(stored_value);
-    cell.pending.clear();
+    for (Step& step : cell.steps) {
+        perform(cell, step);
+    }
+}
+
+void MembersView::settle(Cells::value_type& entry) {
+    if (auto& [member, cell] = entry; !cell.known) {
+        settle(cell, stored_ != nullptr ? read_stored(member) : std::move(cell.overwritten));
+    }
 }
 
 std::optional<std::string> MembersView::read_stored(std::string_view member) {
@@ -130,9 +178,7 @@ std::optional<std::string> MembersView::get(std::string_view member) {
     if (found == cells_.end()) {
         return read_stored(member);
     }
-    if (!found->second.known) {
-        settle(found->second, read_stored(member));
-    }
+    settle(*found);
     return found->second.value;
 }
 
@@ -142,6 +188,13 @@ std::int64_t MembersView::size() {
     }
     for (auto* entry : uncounted_) {
         auto& [member, cell] = *entry;
+        if (cell.steps.empty()) {
+            // Its writes were undone. Unless one was counted, the stored size is right about it.
+            if (!cell.counted) {
+                continue;
+            }
+            settle(*entry);
+        }
         const bool was = cell.counted ? *cell.counted : read_stored(member).has_value();
         cell.counted = cell.present();
         growth_ += static_cast<int>(cell.present()) - static_cast<int>(was);
@@ -165,8 +218,11 @@ void MembersView::load_all() {
             .elements;
     const std::size_t step = type_ == Type::set ? 1 : 2;
     for (std::size_t i = 0; i + step <= words.size(); i += step) {
-        if (Cell& cell = cells_[std::move(words[i].text)]; !cell.known) {
-            settle(cell, step == 1 ? std::string() : std::move(words[i + 1].text));
+        auto value = step == 1 ? std::string() : std::move(words[i + 1].text);
+        if (Cell& cell = cells_[std::move(words[i].text)]; cell.known) {
+            cell.overwritten = std::move(value);
+        } else {
+            settle(cell, std::move(value));
         }
     }
     growth_ = 0;
@@ -183,23 +239,41 @@ void MembersView::load_all() {
 
 std::vector<MembersView::Member> MembersView::all() {
     load_all();
+    // Once they are counted, the cells that undone writes have left behind can go.
+    size();
     std::vector<Member> members;
-    for (const auto& [member, cell] : cells_) {
+    for (auto entry = cells_.begin(); entry != cells_.end();) {
+        settle(*entry);
+        const Cell& cell = entry->second;
         if (cell.value) {
-            members.emplace_back(member, *cell.value);
+            members.emplace_back(entry->first, *cell.value);
         }
+        entry = cell.value || !cell.steps.empty() ? std::next(entry) : cells_.erase(entry);
     }
     return members;
 }
 
-std::vector<Scored> MembersView::ranked() {
-    std::vector<Scored> members;
-    for (auto& [member, score] : all()) {
-        members.emplace_back(std::move(member), parse_score(score));
+const MembersView::Ranking& MembersView::ranked() {
+    if (!ranking_) {
+        load_all();
+        for (auto& entry : cells_) {
+            unranked_.push_back(&entry);
+        }
+        ranking_.emplace();
     }
-    std::ranges::sort(members, {},
-                      [](const Scored& one) { return std::tie(one.second, one.first); });
-    return members;
+    for (auto* entry : unranked_) {
+        settle(*entry);
+        auto& [member, cell] = *entry;
+        if (const auto before = std::exchange(cell.ranked_at, std::nullopt)) {
+            ranking_->erase({*before, member});
+        }
+        if (cell.value) {
+            cell.ranked_at = parse_score(*cell.value);
+            ranking_->emplace(*cell.ranked_at, member);
+        }
+    }
+    unranked_.clear();
+    return *ranking_;
 }
 
 std::vector<Scored> MembersView::by_rank(std::int64_t start, std::int64_t stop) {
@@ -207,9 +281,16 @@ std::vector<Scored> MembersView::by_rank(std::int64_t start, std::int64_t stop) 
         return with_scores(stored_->read({"zrange", std::string(key_), std::to_string(start),
                                           std::to_string(stop), "withscores"}));
     }
-    const auto members = ranked();
-    const auto span = select(start, stop, std::ssize(members));
-    return {members.begin() + span.begin, members.begin() + span.end};
+    const auto& ranking = ranked();
+    const auto count = std::ssize(ranking);
+    const auto span = select(start, stop, count);
+    auto next = span.begin < count / 2 ? std::next(ranking.begin(), span.begin)
+                                       : std::prev(ranking.end(), count - span.begin);
+    std::vector<Scored> members;
+    for (auto rank = span.begin; rank < span.end; ++rank, ++next) {
+        members.emplace_back(next->second, next->first);
+    }
+    return members;
 }
 
 std::vector<Scored> MembersView::by_score(double min, double max) {
@@ -217,8 +298,12 @@ std::vector<Scored> MembersView::by_score(double min, double max) {
         return with_scores(stored_->read({"zrangebyscore", std::string(key_), format_score(min),
                                           format_score(max), "withscores"}));
     }
-    auto members = ranked();
-    std::erase_if(members, [&](const Scored& one) { return one.second < min || one.second > max; });
+    const auto& ranking = ranked();
+    std::vector<Scored> members;
+    for (auto next = ranking.lower_bound({min, {}}); next != ranking.end() && next->first <= max;
+         ++next) {
+        members.emplace_back(next->second, next->first);
+    }
     return members;
 }
 

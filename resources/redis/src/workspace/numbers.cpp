@@ -8,6 +8,8 @@
 
 #include <jtx/errors.hpp>
 
+#include "support/platform/real_number.hpp"
+
 namespace jtx::detail::redis {
 namespace {
 
@@ -38,11 +40,11 @@ std::optional<std::int64_t> add(std::int64_t left, std::int64_t right) noexcept 
 }
 
 double parse_score(std::string_view text) {
-    double score = 0;
-    if (std::from_chars(text.data(), text.data() + text.size(), score).ec != std::errc{}) {
+    const auto score = parse_real(text);
+    if (!score) {
         throw ResourceError("Redis gave " + quote(text) + " as a score");
     }
-    return score;
+    return *score;
 }
 
 std::string format_score(double score) {

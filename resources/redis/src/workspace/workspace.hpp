@@ -13,20 +13,26 @@
 
 #include <jtx/redis.hpp>
 
-#include "workspace/key_view.hpp"
 #include "state/scripts.hpp"
+#include "workspace/key_view.hpp"
+#include "workspace/sharing.hpp"
 #include "workspace/write.hpp"
 
 namespace jtx::detail::redis {
 
 /// A transaction's share of the work, packed for the commit script.
 struct Plan {
-    /// The lock field of each key that was read or written.
+    /// The lock field of each key that was read or written, and the uses of those that can be
+    /// shared, which come first.
     Packer locks;
     Packer writes;
-    /// The guards; then each read with its fingerprint, if there are any.
+    /// An array of each read and its fingerprint, or nil. Then six values for each guard, filled up
+    /// with nil: the server takes longer to make an array than to check a key.
     Packer checks;
     Script script = Script::commit;
+    /// The server's work: the writes and the elements that it reads again, and their size.
+    std::size_t items = 0;
+    std::size_t bytes = 0;
 };
 
 /// What a transaction has read, and what it means to write. Nothing of it is on the server.
@@ -49,8 +55,9 @@ public:
     [[nodiscard]] std::span<const Write* const> writes_to(const std::string& key) const;
 
     /// `command` is packed.
-    [[nodiscard]] const Read* find_read(const std::string& command) const;
-    void add_read(const std::string& command, std::span<const std::string> keys, Read read);
+    [[nodiscard]] const Read* find_read(std::string_view command) const;
+    void add_read(std::string_view command, std::span<const std::string> keys,
+                  const KeyReads& extent, Read read);
     [[nodiscard]] bool has_reads() const noexcept { return !reads_.empty(); }
 
     /// Returns `question(KeyView&)`.
@@ -68,6 +75,8 @@ public:
         return answer;
     }
 
+    Expiry expiry(const std::string& key);
+
     /// Throws ResourceError for a write that is known to fail. `applied_at_once` says that the
     /// plan is neither verified nor prepared first.
     Plan plan(bool applied_at_once = false);
@@ -77,24 +86,29 @@ private:
         Entry(std::string_view name, std::pmr::memory_resource* arena)
             : key(name, arena), writes(arena) {}
 
+        [[nodiscard]] bool in_use() const noexcept { return reads.any() || !writes.empty(); }
+
         std::pmr::string key;
         std::pmr::vector<const Write*> writes;
-        bool read = false;
-        /// Made by the first read after a write, with the first `applied` writes in it.
+        KeyReads reads;
+        /// Each is made by the first read that needs it, and catches up at each further one.
         std::unique_ptr<KeyView> view;
-        std::size_t applied = 0;
+        std::unique_ptr<ExpiryView> expiry;
     };
 
     [[nodiscard]] Entry* find(std::string_view key) const noexcept;
     Entry& entry_for(std::string_view key);
     std::unique_ptr<KeyView> take_view(Entry& entry);
-    [[nodiscard]] const Write* only_fallible_write() const noexcept;
-    void pack_checks(Packer& checks, bool with_guards);
+    [[nodiscard]] const Write* write_to_go_first() const noexcept;
+    void pack_checks(Packer& checks, const Write* unguarded);
+    void pack_locks(Packer& locks) const;
 
     Stored& stored_;
     std::size_t max_writes_;
     std::size_t max_bytes_;
     std::size_t bytes_ = 0;
+    std::size_t items_read_ = 0;
+    std::size_t bytes_read_ = 0;
     // The index lies in one arena, in the order of first use, so that a large transaction is
     // walked and freed without a cache miss for each key. A small one allocates nothing for it.
     std::array<std::byte, 2048> first_block_;

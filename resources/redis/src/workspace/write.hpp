@@ -1,13 +1,13 @@
 #pragma once
 
+#include <cstdint>
 #include <span>
 #include <string>
 #include <string_view>
 
-#include <jtx/errors.hpp>
 #include <jtx/redis_values.hpp>
 
-#include "wire/connection.hpp"
+#include "command/refusal.hpp"
 #include "command/words.hpp"
 
 namespace jtx::detail::redis {
@@ -20,7 +20,7 @@ enum class Effect {
     replace,    ///< SET, DEL: what the key held no longer matters.
     expire,     ///< PEXPIRE, PERSIST
     put,        ///< HSET, SADD, ZADD
-    remove,     ///< HDEL, SREM, ZREM
+    remove,     ///< HDEL, SREM, ZREM; XDEL of a job that is acknowledged
     increment,  ///< INCRBY, HINCRBY, ZINCRBY
     append,
     push_front,
@@ -29,6 +29,7 @@ enum class Effect {
     pop_back,
     trim,
     remove_equal,
+    acknowledge,  ///< XACK of a job
     publish,
     raw,  ///< Unknown to jtx.
 };
@@ -41,6 +42,10 @@ struct Write {
     Words words;
     /// The keys of a raw write. Any other has its key as its second word.
     Words raw_keys{};
+    /// Whether a full server takes this raw write.
+    bool raw_needs_no_memory = false;
+    /// For an acknowledgement: how often the job had been delivered when this worker got it.
+    std::int64_t deliveries = 0;
 
     [[nodiscard]] std::span<const std::string> keys() const noexcept {
         if (effect == Effect::raw || effect == Effect::publish) {
@@ -55,6 +60,11 @@ struct Write {
                effect == Effect::remove_equal || effect == Effect::expire ||
                (effect == Effect::replace && type == Type::none);
     }
+    /// Whether a full server refuses it.
+    [[nodiscard]] bool needs_memory() const noexcept {
+        return !only_removes() && !raw_needs_no_memory && effect != Effect::acknowledge &&
+               effect != Effect::publish;
+    }
 };
 
 /// The committed data, under the transaction's own writes.
@@ -66,10 +76,5 @@ public:
 protected:
     ~Stored() = default;
 };
-
-[[noreturn]] inline void refuse_write(std::string_view command, std::string_view key,
-                                      std::string_view error) {
-    throw_refusal("Redis refuses " + std::string(command) + " on " + quote(key), error);
-}
 
 }  // namespace jtx::detail::redis
