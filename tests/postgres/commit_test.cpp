@@ -13,6 +13,10 @@ namespace {
 
 using testing::SizeIs;
 
+constexpr const char* tables_without_history =
+    "CREATE TABLE jtx_identity (format integer PRIMARY KEY, seed text NOT NULL);"
+    "CREATE TABLE jtx_decisions (id text PRIMARY KEY, decision text NOT NULL)";
+
 /// A program with two databases. Whichever commits first is the decider.
 struct Program {
     explicit Program(const PostgresServer& server, const Postgres::Options& base = {})
@@ -124,6 +128,27 @@ TEST_F(TwoDatabases, RecoveryFinishesWhatADeadProgramLeftAlsoAfterARestart) {
     EXPECT_EQ(server.query("SELECT gid FROM pg_prepared_xacts"), "of another program");
 }
 
+TEST_F(TwoDatabases, RecoveryWorksThroughAPooler) {
+    const PostgresPooler pooler(server, 3);
+    const Postgres::Options pooled{.url = pooler.address(), .lock_timeout = 1min};
+    const auto die_pooled = [&](EventKind kind, int id) {
+        ChildProcess child([&] {
+            Program program(server, pooled);
+            program.after(kind, crash);
+            program.insert(id);
+        });
+        ASSERT_EQ(child.wait(), ChildProcess::killed);
+    };
+    Program program(server, pooled);
+    die_pooled(EventKind::commit, 1);
+    EXPECT_THAT(program.manager.recover().committed, SizeIs(1));
+    program.insert(2);
+    die_pooled(EventKind::prepare, 3);
+    program.insert(3);
+    EXPECT_EQ(ids(), "1 2 3/1 2 3");
+    EXPECT_EQ(prepared(), "0");
+}
+
 TEST_F(TwoDatabases, AStatementSettlesTheBranchThatHoldsItsRow) {
     Program program(server, {.lock_timeout = 1min});
     program.insert(1);
@@ -224,6 +249,52 @@ TEST_F(TwoDatabases, ACopyOfTheDeciderDoesNotAnswerForIt) {
     EXPECT_THAT(manager.recover().rolled_back, SizeIs(1));
 }
 
+TEST_F(TwoDatabases, ACopyOfTheDeciderCommitsFromARecordThatItHolds) {
+    EXPECT_EQ(both(tables_without_history), "/");
+    for (const bool by_dump : {false, true}) {
+        die_after(EventKind::commit, by_dump ? 2 : 1);
+        const auto holder = server.query("SELECT database FROM pg_prepared_xacts");
+        const std::string decider = holder == "left_db" ? "right_db" : "left_db";
+        const std::string copy = by_dump ? "restored" : "cloned";
+        server.query("CREATE DATABASE " + copy + (by_dump ? "" : " TEMPLATE " + decider));
+        if (by_dump) {
+            const TempDir folder;
+            ASSERT_EQ(ChildProcess({PostgresServer::program("pg_dump"), "--no-sync", "--format=c",
+                                    "--file", folder / "dump", server.url(decider)})
+                          .wait(),
+                      0);
+            ASSERT_EQ(ChildProcess({PostgresServer::program("pg_restore"), "--dbname",
+                                    server.url(copy), folder / "dump"})
+                          .wait(),
+                      0);
+        }
+        JtxTransactionManager manager;
+        manager.add<Postgres>("copy", {.url = server.url(copy)});
+        manager.add<Postgres>("holder", {.url = server.url(holder)});
+        EXPECT_THAT(manager.recover().committed, SizeIs(1));
+    }
+    EXPECT_EQ(ids(), "1 2/1 2");
+}
+
+TEST_F(TwoDatabases, ARunningProgramDoesNotCommitUnderARenewedIdentity) {
+    Program program(server);
+    EXPECT_EQ(both(tables_without_history), "/");
+    int id = 0;
+    program.insert(++id);
+    for (const auto* database : {"left_db", "right_db"}) {
+        Postgres postgres({.url = server.url(database)});
+        Resource& resource = postgres;
+        const auto old = resource.identify(no_deadline);
+        const auto renewed = resource.renew_identity(no_deadline);
+        EXPECT_NE(renewed, old);
+        EXPECT_EQ(resource.stored_identity(no_deadline), renewed);
+        EXPECT_THAT(resource.former_identities(no_deadline), testing::ElementsAre(old));
+        EXPECT_THROW(program.insert(++id), Conflict);
+        program.insert(id);
+    }
+    EXPECT_EQ(ids(), "1 2 3/1 2 3");
+}
+
 TEST_F(TwoDatabases, AStandbyDoesNotPassForHavingFinishedABranch) {
     PostgresServer second;
     second.query("CREATE TABLE items (id integer)");
@@ -307,6 +378,31 @@ TEST_F(TwoDatabases, APlainRoleNeedsOnlyASchemaOfItsOwn) {
                 ThrowsMessage<ResourceError>(HasSubstr("the option `schema`")));
     Program(server, {.url = "user=shop", .schema = R"(Shop's "own")"}).insert(2);
     EXPECT_EQ(ids(), "2/2");
+}
+
+TEST_F(TwoDatabases, TheManualsTablesAndGrantsAreEnough) {
+    const auto manual = read_file(JTX_HOSTED_SERVERS_PAGE).value();
+    const auto start = manual.find("CREATE TABLE");
+    server.query("CREATE ROLE shop LOGIN");
+    EXPECT_EQ(both("REVOKE CREATE ON SCHEMA public FROM public; GRANT INSERT ON items TO shop;" +
+                   manual.substr(start, manual.find("```", start) - start)),
+              "/");
+    const Postgres::Options options{.url = "user=shop"};
+    for (const auto kind : {EventKind::prepare, EventKind::commit}) {
+        ChildProcess child([&] {
+            Program program(server, options);
+            program.after(kind, crash);
+            program.insert(1);
+        });
+        ASSERT_EQ(child.wait(), ChildProcess::killed);
+        EXPECT_THAT(Program(server, options).manager.recover().in_doubt, IsEmpty());
+    }
+    Program program(server, options);
+    program.insert(2);
+    program.manager.close();
+    EXPECT_EQ(ids(), "1 2/1 2");
+    EXPECT_EQ(records(), "0/0");
+    EXPECT_EQ(program.errors, 0);
 }
 
 TEST_F(TwoDatabases, ANewerFormatIsRefusedAndLeftUntouched) {

@@ -8,6 +8,7 @@
 #include <jtx/jtx.hpp>
 #include <jtx/postgres.hpp>
 
+#include "support/load_balancer.hpp"
 #include "support/postgres_server.hpp"
 
 namespace jtx::test {
@@ -27,6 +28,12 @@ std::string sqlstate_of(Action action) {
         return std::string(error.code_name());
     }
     return "no error";
+}
+
+inline std::string url_through(const LoadBalancer& balancer,
+                               const std::string& database = "postgres") {
+    return "host='" + balancer.socket().parent_path().string() +
+           "' port=5432 user=postgres dbname=" + database;
 }
 
 /// A server with the table `items`, and a manager that knows it as "pg".

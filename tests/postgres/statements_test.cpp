@@ -108,6 +108,15 @@ TEST_F(Statements, MisuseIsRefusedAndLeavesTheTransactionWhole) {
     EXPECT_EQ(ids(), "1 2 3");
 }
 
+TEST_F(Statements, AScriptMayBeSavedAsEditorsOnWindowsDo) {
+    const auto mark = "\xEF\xBB\xBF"s;
+    with_sql({}, [&](auto sql) {
+        sql.execute_script(mark + "-- One\r\nINSERT INTO items\r\nVALUES (1);\r\n");
+        EXPECT_THROW(sql.execute_script(mark + "COMMIT"), UsageError);
+    });
+    EXPECT_EQ(ids(), "1");
+}
+
 TEST_F(Statements, RowsAreStreamedAndOtherStatementsMayRunBetweenThem) {
     auto tx = manager.request();
     const auto sql = tx.use(pg);
@@ -170,8 +179,9 @@ TEST_F(Statements, OneInsertTakesThreeRoundTrips) {
             lines.push_back(line);
         }
     }
-    EXPECT_THAT(lines, testing::ElementsAre(HasSubstr("BEGIN"), HasSubstr("bind"),
-                                            HasSubstr("execute"), HasSubstr("COMMIT")));
+    EXPECT_THAT(lines,
+                testing::ElementsAre(HasSubstr("bind"), HasSubstr("BEGIN"), HasSubstr("bind"),
+                                     HasSubstr("INSERT"), HasSubstr("COMMIT")));
 }
 
 TEST_F(Statements, AQueryThatWritesWithoutATransactionTakesEffectAtOnce) {
@@ -198,7 +208,10 @@ TEST_F(Statements, TheNextBorrowerFindsNothingOfTheLast) {
     insert(1);
     with_sql({}, [](auto sql) { sql.execute("SET search_path = nowhere"); });
     insert(2);
-    EXPECT_EQ(ids(), "1 2");
+    with_sql({},
+             [](auto sql) { sql.execute("SELECT set_config('search_path', lower('X'), false)"); });
+    insert(3);
+    EXPECT_EQ(ids(), "1 2 3");
     EXPECT_EQ(connections("state <> 'idle'"), "0");
     EXPECT_EQ(server.query("SELECT count(*) FROM pg_tables WHERE tablename LIKE 'jtx%'"), "0");
 
@@ -218,17 +231,56 @@ TEST_F(Statements, FollowTheSearchPathOfEachTransaction) {
     }
 }
 
-TEST_F(Statements, LearnInTimeThatAColumnHasBecomeWider) {
-    server.query("CREATE TABLE days (at date)");
-    const auto stored = [&] {
-        return with_sql({}, [](auto sql) {
-            sql.execute("INSERT INTO days VALUES ($1)", "2024-01-31 12:00:00");
-            return sql.template query_value<std::string>("SELECT max(at)::text FROM days");
-        });
+TEST_F(Statements, LoseNothingToTheOldTypeOfAColumn) {
+    const auto stored_after_change = [&](const std::string& from, const std::string& to,
+                                         SqlValue before, SqlValue after) {
+        const auto table = from + "_to_" + to;
+        const auto store = [&](SqlValue value) {
+            with_sql({}, [&](auto sql) { sql.execute("UPDATE " + table + " SET it = $1", value); });
+        };
+        server.query("CREATE TABLE " + table + " AS SELECT NULL::" + from + " AS it");
+        store(before);
+        server.query("ALTER TABLE " + table + " ALTER it TYPE " + to);
+        store(after);
+        return server.query("SELECT it FROM " + table);
     };
-    EXPECT_EQ(stored(), "2024-01-31");
-    server.query("ALTER TABLE days ALTER at TYPE timestamp");
-    EXPECT_TRUE(eventually([&] { return stored() == "2024-01-31 12:00:00"; }));
+    EXPECT_EQ(stored_after_change("date", "timestamp", "2024-01-31", "2024-01-31 12:00:00"),
+              "2024-01-31 12:00:00");
+    EXPECT_EQ(stored_after_change("real", "float8", 0.5, 0.123456789012), "0.123456789012");
+    EXPECT_EQ(stored_after_change("integer", "text", "1", "007"), "007");
+    EXPECT_EQ(stored_after_change("integer", "bigint", 1, 5000000000), "5000000000");
+    EXPECT_EQ(stored_after_change("bytea", "text", "a", "abc"), "abc");
+}
+
+TEST_F(Statements, ADomainOverByteaTakesBytes) {
+    server.query("CREATE DOMAIN digest AS bytea; CREATE TABLE digests (it digest)");
+    with_sql({}, [](auto sql) {
+        sql.execute("INSERT INTO digests VALUES ($1), ($2)", "\\x41", Blob{std::byte{0}});
+    });
+    EXPECT_EQ(server.query("SELECT encode(it, 'hex') FROM digests"), "5c783431\n00");
+}
+
+TEST_F(Statements, TheUsersSettingsStandOrAreWarnedOf) {
+    std::string warnings;
+    manager.set_options({.on_error = [&](const Error& error) { warnings += error.what(); }});
+    const auto setting = [&](const std::string& name, Postgres::Options options) {
+        options.url = server.url() + " " + options.url;
+        pg = manager.add<Postgres>(to_string(Identity::random()), options);
+        return with_sql(
+            {}, [&](Postgres::Access sql) { return sql.query_value<std::string>("SHOW " + name); });
+    };
+    EXPECT_EQ(setting("lock_timeout", {.url = "client_encoding=utf-8"}), "5s");
+    EXPECT_EQ(setting("lock_timeout", {.url = "options='-c lock_timeout=40s'"}), "40s");
+    server.query("ALTER ROLE postgres SET lock_timeout = '2s'");
+    EXPECT_EQ(setting("lock_timeout", {}), "2s");
+    EXPECT_EQ(setting("lock_timeout", {.lock_timeout = 9s}), "9s");
+    EXPECT_EQ(warnings, "");
+
+    EXPECT_EQ(setting("client_encoding", {.url = "client_encoding=LATIN1"}), "UTF8");
+    EXPECT_THAT(warnings, HasSubstr("client_encoding"));
+    server.query("ALTER ROLE postgres SET standard_conforming_strings = off");
+    EXPECT_EQ(setting("standard_conforming_strings", {}), "on");
+    EXPECT_THAT(warnings, HasSubstr("standard_conforming_strings"));
 }
 
 TEST_F(Statements, TakeAWholeDoubleForAnInteger) {

@@ -280,7 +280,7 @@ TEST_F(Transactions, ABranchWithNoSignOfAWriteStillCommits) {
     EXPECT_EQ(connections("query = 'ROLLBACK'"), "0");
 }
 
-TEST_F(Transactions, AStretchDoesNotGoOnWithoutItsSettings) {
+TEST_F(Transactions, WithoutOneARequestDoesNotGoOnWithoutItsSettings) {
     with_sql({.propagation = Propagation::never}, [&](auto sql) {
         sql.execute("SET search_path = nowhere");
         server.restart();
@@ -293,6 +293,61 @@ TEST_F(Transactions, WithoutOneAWriteInAWithClauseEndsBeforeItsFirstRow) {
     const auto* twice = "WITH i AS (INSERT INTO late VALUES (1), (1) RETURNING id) SELECT * FROM i";
     with_sql({.propagation = Propagation::never}, [&](auto sql) {
         EXPECT_EQ(sqlstate_of([&] { (void)sql.template query<int>(twice).begin(); }), "23505");
+    });
+}
+
+TEST_F(Transactions, AnErrorInUnreadRowsIsNeverLost) {
+    server.query(
+        "CREATE TABLE late (id integer UNIQUE INITIALLY DEFERRED);"
+        "CREATE FUNCTION twice() RETURNS SETOF integer LANGUAGE sql AS "
+        "'INSERT INTO late VALUES (1), (1) RETURNING id'");
+    const auto* long_failing = "SELECT 1 / (900 - n) FROM generate_series(1, 900) n";
+    std::string warning;
+    manager.set_options({.on_error = [&](const Error& error) { warning = error.message(); }});
+    with_sql(without, [&](Postgres::Access sql) {
+        EXPECT_EQ(sqlstate_of([&] { (void)sql.query<int>("SELECT twice()"); }), "23505");
+        (void)sql.query<int>(long_failing);
+    });
+    const auto names_the_cause = testing::AllOf(HasSubstr("earlier query"), HasSubstr("by zero"));
+    EXPECT_THAT(warning, names_the_cause);
+
+    auto tx = manager.request();
+    insert(1);
+    (void)tx.use(pg).query<int>(long_failing);
+    EXPECT_THAT([&] { tx.commit(); }, ThrowsMessage<ResourceError>(names_the_cause));
+    EXPECT_EQ(ids(), "");
+}
+
+TEST_F(Transactions, AProcedureThatCommitsAndThenFailsDoesNotPassForUndone) {
+    const auto run = [&](const std::string& text) {
+        with_sql(without, [&](auto sql) { sql.execute(text); });
+    };
+    const auto body = [](int id, const std::string& step) {
+        return "$$ BEGIN INSERT INTO items VALUES (" + std::to_string(id) + "); " + step +
+               "; RAISE 'no'; END $$";
+    };
+    server.query("CREATE PROCEDURE whole() LANGUAGE plpgsql AS " + body(1, "NULL"));
+    EXPECT_THROW(run("CALL whole()"), ResourceError);
+    EXPECT_THROW(run("DO " + body(2, "NULL")), ResourceError);
+    EXPECT_EQ(ids(), "");
+
+    server.query("CREATE PROCEDURE stepwise() LANGUAGE plpgsql AS " + body(3, "COMMIT"));
+    EXPECT_THROW(run("CALL stepwise()"), OutcomeUnknown);
+    EXPECT_THROW(run("DO " + body(4, "COMMIT")), OutcomeUnknown);
+    EXPECT_EQ(ids(), "3 4");
+}
+
+TEST_F(Transactions, ATimeoutCancelsUnderAnotherRoleOnAServerThatIsFull) {
+    server.query(
+        "CREATE ROLE owners; CREATE ROLE shop LOGIN IN ROLE owners;"
+        "ALTER ROLE shop SET role = owners");
+    pg = manager.add<Postgres>("shop", {.url = server.url() + " user=shop"});
+    with_sql({}, [&](Postgres::Access sql) {
+        server.query("ALTER ROLE shop CONNECTION LIMIT 0");
+        EXPECT_THROW(with_sql({.propagation = Propagation::nested, .timeout = 200ms},
+                              [](auto inner) { inner.execute("SELECT pg_sleep(3600)"); }),
+                     Timeout);
+        EXPECT_EQ(sql.query_value<int>("SELECT 1"), 1);
     });
 }
 

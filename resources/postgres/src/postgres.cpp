@@ -1,7 +1,8 @@
 #include <jtx/postgres.hpp>
 
-#include "transaction/branch.hpp"
 #include "stored/prepared.hpp"
+#include "transaction/branch.hpp"
+#include "transaction/sql_text.hpp"
 
 namespace jtx {
 namespace {
@@ -17,31 +18,28 @@ public:
         : branch_(std::move(branch)), stream_(std::move(stream)) {}
 
     bool next(Receiver receiver) override {
-        auto row =
-            branch_.read([&](postgres::Branch& branch) { return take_row(branch); }, Rerun::never);
-        if (!row) {
+        if (!stream_->committed) {
+            branch_.read([&](postgres::Branch& branch) { fetch(branch); }, Rerun::never);
+        }
+        if (stream_->rows.empty()) {
             return false;
         }
+        auto row = std::move(stream_->rows.front());
+        stream_->rows.pop_front();
         values_.clear();
-        for (std::size_t column = 0; column < row->size(); ++column) {
-            values_.push_back(postgres::decode((*row)[column], stream_->types[column]));
+        for (std::size_t column = 0; column < row.size(); ++column) {
+            values_.push_back(postgres::decode(row[column], stream_->types[column]));
         }
         receiver.receive(receiver.target, values_);
         return true;
     }
 
 private:
-    std::optional<postgres::Row> take_row(postgres::Branch& branch) {
+    void fetch(postgres::Branch& branch) {
         branch.session().fetch(*stream_);
-        if (stream_->rows.empty()) {
-            if (stream_->error) {
-                std::rethrow_exception(stream_->error);
-            }
-            return std::nullopt;
+        if (stream_->rows.empty() && stream_->error) {
+            std::rethrow_exception(stream_->error);
         }
-        auto row = std::move(stream_->rows.front());
-        stream_->rows.pop_front();
-        return row;
     }
 
     BranchRef<postgres::Branch> branch_;
@@ -50,6 +48,10 @@ private:
 };
 
 }  // namespace
+
+std::vector<std::string_view> Postgres::Access::find_parameters(std::string_view sql) {
+    return postgres::find_parameters(sql);
+}
 
 // Only the server knows whether a statement writes, so all are reads here.
 
@@ -89,7 +91,7 @@ Traits Postgres::traits() const {
 }
 
 void Postgres::close() {
-    server_->close_idle_connections();
+    server_->drop_connections();
 }
 
 Identity Postgres::identify(Deadline deadline) {
@@ -97,8 +99,15 @@ Identity Postgres::identify(Deadline deadline) {
 }
 
 Listing Postgres::list_prepared(Deadline deadline) {
-    Listing listing{.identity = stored_identity(deadline)};
-    for (auto& prepared : server_->aside(deadline, postgres::prepared_transactions)) {
+    const auto identity = stored_identity(deadline);
+    // The address may have moved on to a standby since.
+    auto found =
+        server_->with_spare(postgres::Job::recovery, deadline, postgres::prepared_transactions);
+    if (!found) {
+        return {};
+    }
+    Listing listing{.identity = identity};
+    for (auto& prepared : *found) {
         if (std::ranges::find(listing.branches, prepared.label) == listing.branches.end()) {
             listing.branches.push_back(std::move(prepared.label));
         }
@@ -108,21 +117,34 @@ Listing Postgres::list_prepared(Deadline deadline) {
 
 std::optional<BranchEnd> Postgres::finish(TransactionId transaction, Verdict verdict,
                                           Deadline deadline) {
-    return server_->aside(deadline, [&](Connection& connection, Waiter& waiter) {
-        // There are several if the database was added under several names.
-        std::optional<BranchEnd> end;
-        for (const auto& prepared : postgres::prepared_transactions(connection, waiter)) {
-            if (prepared.label.transaction == transaction &&
-                postgres::end_prepared(connection, prepared.gid, verdict, waiter)) {
-                end = postgres::ended_by(verdict);
+    return server_->with_spare(
+        postgres::Job::recovery, deadline, [&](Connection& connection, Waiter& waiter) {
+            const auto found = postgres::prepared_transactions(connection, waiter);
+            if (!found) {
+                throw ReadOnly("the server is a standby, which cannot finish a branch");
             }
-        }
-        return end;
-    });
+            // There are several if the database was added under several names.
+            std::optional<BranchEnd> end;
+            for (const auto& prepared : *found) {
+                if (prepared.label.transaction == transaction &&
+                    postgres::end_prepared(connection, prepared.gid, verdict, waiter)) {
+                    end = postgres::ended_by(verdict);
+                }
+            }
+            return end;
+        });
 }
 
 std::optional<Identity> Postgres::stored_identity(Deadline deadline) {
     return decisions_->stored_identity(deadline);
+}
+
+std::vector<Identity> Postgres::former_identities(Deadline deadline) {
+    return decisions_->former_identities(deadline);
+}
+
+Identity Postgres::renew_identity(Deadline deadline) {
+    return decisions_->renew_identity(deadline);
 }
 
 std::vector<Decision> Postgres::list_decisions(Deadline deadline) {

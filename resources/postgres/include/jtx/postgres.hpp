@@ -43,8 +43,8 @@ public:
         std::string schema = "public";
     };
 
-    /// Statements take their parameters as $1, $2 and so on. One that fails aborts the
-    /// transaction, or the enclosing `nested` request.
+    /// Statements take their parameters as `$1`, `$2` and so on, or as `:name`. One that fails
+    /// aborts the transaction, or the enclosing `nested` request.
     class Access : public SqlAccess<Access> {
     public:
         explicit Access(BranchRef<detail::postgres::Branch> branch) : branch_(std::move(branch)) {}
@@ -54,6 +54,8 @@ public:
 
     private:
         friend class SqlAccess<Access>;
+        static constexpr std::string_view utc_suffix = "+00:00";
+        static std::vector<std::string_view> find_parameters(std::string_view sql);
         std::int64_t run(std::string_view sql, std::span<const SqlValue> parameters) const;
         std::unique_ptr<SqlCursor> open(std::string_view sql,
                                         std::span<const SqlValue> parameters) const;
@@ -74,6 +76,8 @@ private:
     std::optional<BranchEnd> finish(TransactionId transaction, Verdict verdict,
                                     Deadline deadline) override;
     std::optional<Identity> stored_identity(Deadline deadline) override;
+    std::vector<Identity> former_identities(Deadline deadline) override;
+    Identity renew_identity(Deadline deadline) override;
     std::vector<Decision> list_decisions(Deadline deadline) override;
     std::optional<Decision> ask(TransactionId transaction, Identity decider,
                                 Deadline deadline) override;

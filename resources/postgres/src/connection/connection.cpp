@@ -1,105 +1,212 @@
 #include "connection/connection.hpp"
 
 #include <algorithm>
-#include <array>
-#include <cerrno>
 #include <charconv>
-#include <new>
-#include <system_error>
 #include <utility>
 
-#include <poll.h>
+#include <jtx/postgres.hpp>
+#include <jtx/records.hpp>
+
+#include "platform/libpq.hpp"
 
 namespace jtx::detail::postgres {
 namespace {
 
 constexpr int oldest_server = 130000;
+constexpr Oid first_user_type = 16384;
 constexpr std::size_t max_prepared_statements = 256;
 /// A statement keeps its parameters' types when another program changes those of its columns.
 constexpr std::chrono::seconds prepared_lifetime{5};
 
-std::string field(const PGresult* error, int code) {
-    const char* text = PQresultErrorField(error, code);
-    return text != nullptr ? text : "";
+/// Its columns are what `learn_backend` reads.
+std::string backend_sql() {
+    return "SELECT pg_backend_pid(), " + std::string(server_start_sql) +
+           ", current_setting('max_prepared_transactions'), "
+           "current_setting('transaction_read_only')";
 }
 
-/// libpq's own messages run over several lines, of which the first has the cause.
-std::string first_line(std::string_view message) {
-    return std::string(message.substr(0, message.find('\n')));
+/// The backend lacks a prepared statement, which has therefore not run.
+class MissingStatement final : public Conflict {
+public:
+    using Conflict::Conflict;
+};
+
+/// A proxy that has lost its server says so in class 08, without the server's source position.
+bool is_from_proxy_about_connection(const PGresult* error) {
+    return field(error, PG_DIAG_SQLSTATE).starts_with("08") &&
+           field(error, PG_DIAG_SOURCE_FILE).empty();
 }
 
 }  // namespace
 
-Connection::Connection(const std::string& url, std::chrono::milliseconds lock_timeout,
-                       SchemaVersion& schema_version, Waiter& waiter)
-    : schema_version_(schema_version) {
-    connect(url, waiter);
-    configure(lock_timeout, waiter);
-}
-
-void Connection::connect(const std::string& url, Waiter& waiter) {
-    // The url takes the place of dbname. It overrides what comes before it, and not what follows.
-    const std::array<const char*, 7> keys{"fallback_application_name",
-                                          "keepalives_idle",
-                                          "keepalives_interval",
-                                          "keepalives_count",
-                                          "dbname",
-                                          "client_encoding",
-                                          nullptr};
-    const std::array<const char*, 7> values{"jtx", "10", "5", "4", url.c_str(), "UTF8", nullptr};
-    handle_.reset(PQconnectStartParams(keys.data(), values.data(), 1));
-    if (!handle_) {
-        throw std::bad_alloc();
-    }
-    PQsetNoticeProcessor(handle(), [](void* /*unused*/, const char* /*notice*/) {}, nullptr);
-
-    for (auto step = PGRES_POLLING_WRITING; step != PGRES_POLLING_OK;
-         step = PQconnectPoll(handle())) {
-        if (step == PGRES_POLLING_FAILED || PQstatus(handle()) == CONNECTION_BAD) {
-            throw ResourceError(first_line(PQerrorMessage(handle())), "08001");
-        }
-        await(step == PGRES_POLLING_READING ? POLLIN : POLLOUT, waiter);
-    }
+void Connection::open(NativeConnection native, std::chrono::milliseconds lock_timeout,
+                      Waiter& waiter) {
+    adopt(std::move(native));
+    generation_ = findings().generation;
+    backend_ = {};
+    settings_.clear();
+    prepared_.clear();
+    first_answer_.reset();
+    name_prefix_ = "jtx_" + to_string(Identity::random()) + "_";
     if (PQserverVersion(handle()) < oldest_server) {
         throw ResourceError("the server is older than PostgreSQL 13", "0A000");
     }
-    if (PQsetnonblocking(handle(), 1) != 0) {
-        lose();
-    }
+    configure(lock_timeout, waiter);
 }
 
 void Connection::configure(std::chrono::milliseconds lock_timeout, Waiter& waiter) {
-    // To the server, a lock_timeout of 0 means no limit. The keepalives free the locks of a host
-    // that has vanished.
-    start_script(
-        "SET lock_timeout = " + std::to_string(std::max<long long>(lock_timeout.count(), 1)) +
-            "; SET standard_conforming_strings = on; SET extra_float_digits = 3;"
-            "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5;"
-            "SET tcp_keepalives_count = 4;"
-            "SELECT pg_backend_pid(), extract(epoch FROM pg_postmaster_start_time()),"
-            "       current_setting('max_prepared_transactions')",
+    const auto facts = learn_backend(
+        backend_sql() +
+            ", current_setting('lock_timeout'), current_setting('extra_float_digits')::integer > 0,"
+            " current_setting('standard_conforming_strings')",
         waiter);
-    while (next_row(waiter)) {
-        const auto facts = row();
-        backend_ = {facts.at(0).value(), facts.at(1).value(), facts.at(2) != "0"};
-    }
     // A pooler makes up the process id that it gives to its client.
-    backend_.shared = backend_.pid != std::to_string(PQbackendPID(handle()));
+    backend_.shared = pid() != PQbackendPID(handle()) || findings().statements_vanish;
+    if (backend_.shared) {
+        pid_ = 0;
+    }
+
+    // A limit from the url, the role or the server stands, unless the program has chosen one.
+    if (facts.at(4) == "0" || lock_timeout != Postgres::Options{}.lock_timeout) {
+        // To the server, 0 means no limit.
+        settings_.push_back("lock_timeout = " +
+                            std::to_string(std::max<long long>(lock_timeout.count(), 1)));
+    }
+    if (facts.at(5) != "t") {
+        settings_.emplace_back("extra_float_digits = 3");
+    }
+    if (facts.at(6) != "on") {
+        settings_.emplace_back("standard_conforming_strings = on");
+        backend_.overrides_backslashes = true;
+    }
+    if (!backend_.shared) {
+        // The keepalives free the locks of a host that has vanished.
+        command(
+            "SELECT set_config(name, seconds, false) FROM pg_settings JOIN (VALUES"
+            " ('tcp_keepalives_idle', '10'), ('tcp_keepalives_interval', '5'),"
+            " ('tcp_keepalives_count', '4')) AS wanted (name, seconds) USING (name)"
+            " WHERE source = 'default'" +
+                settings_sql("SET"),
+            waiter);
+    }
+}
+
+std::string Connection::settings_sql(std::string_view verb) const {
+    std::string sql;
+    for (const auto& setting : settings_) {
+        sql.append("; ").append(verb).append(" ").append(setting);
+    }
+    return sql;
+}
+
+/// Runs a script that has `backend_sql` in it, and returns that row.
+Row Connection::learn_backend(const std::string& sql, Waiter& waiter) {
+    Row facts;
+    start_script(sql, waiter);
+    while (next_row(waiter)) {
+        facts = row();
+    }
+    pid_ = std::stoi(facts.at(0).value());
+    backend_.server_start = std::stoll(facts.at(1).value());
+    backend_.can_prepare = facts.at(2) != "0";
+    backend_.read_only = facts.at(3) == "on";
+    // After a failover, the connections to the old primary must go even if it still takes writes.
+    if (!backend_.read_only) {
+        const auto previous = findings().primary_start.exchange(backend_.server_start);
+        if (previous != 0 && previous != backend_.server_start) {
+            generation_ = ++findings().generation;
+        }
+    }
+    return facts;
+}
+
+void Connection::begin(const std::string& sql, Waiter& waiter) {
+    try {
+        if (!backend_.shared) {
+            // BEGIN is itself a prepared statement, so that a backend without them fails it
+            // rather than a later statement, which would cost the transaction.
+            send(sql, {}, waiter);
+            drain(waiter);
+            return;
+        }
+    } catch (const MissingStatement&) {
+        // The backend now counts as shared.
+        begin(sql, waiter);
+        return;
+    }
+    // A pooler keeps the backend for the whole script. The query has a transaction of its own,
+    // since it would fix the snapshot of the real one too early.
+    learn_backend("BEGIN; " + backend_sql() + "; COMMIT; " + sql + settings_sql("SET LOCAL"),
+                  waiter);
+}
+
+void Connection::keep_backend(Waiter& waiter) {
+    learn_backend("BEGIN; " + backend_sql() + settings_sql("SET") + "; COMMIT; BEGIN", waiter);
+}
+
+void Connection::run_on_kept_backend(const std::string& sql, Waiter& waiter) {
+    // In a script, the two statements would share a transaction.
+    flush(send_pipeline(handle(), "COMMIT", sql), waiter);
+    const auto leave = [&] {
+        if (!lost() && (!receive(waiter) || !leave_pipeline(handle()))) {
+            close();
+        }
+        pid_ = 0;
+    };
+    try {
+        drain(waiter);
+        drain(waiter);
+    } catch (const Error&) {
+        leave();
+        throw;
+    }
+    leave();
+}
+
+std::string Connection::end_transaction(const std::string& sql, const std::string& afterwards,
+                                        Waiter& waiter) {
+    first_tag_.clear();
+    try {
+        command(sql + afterwards, waiter);
+    } catch (const Error&) {
+        if (first_tag_.empty()) {
+            throw;
+        }
+        close();
+    }
+    return first_tag_;
 }
 
 void Connection::start(std::string_view sql, std::span<const SqlValue> arguments, Waiter& waiter) {
+    const bool in_transaction = status() != PQTRANS_IDLE;
+    try {
+        send(sql, arguments, waiter);
+    } catch (const MissingStatement&) {
+        if (in_transaction) {
+            throw;
+        }
+        send(sql, arguments, waiter);
+    }
+}
+
+void Connection::send(std::string_view sql, std::span<const SqlValue> arguments, Waiter& waiter) {
     const auto& statement = prepare(sql, waiter);
     const Parameters parameters(arguments, statement.parameter_types);
     const int queued =
-        statement.name.empty()
+        statement.name.empty() || !parameters.all_types_are_safe()
             ? PQsendQueryParams(handle(), std::string(sql).c_str(), parameters.count(),
-                                statement.parameter_types.data(), parameters.values(),
-                                parameters.lengths(), parameters.formats(), 0)
+                                parameters.safe_types(), parameters.values(), parameters.lengths(),
+                                parameters.formats(), 0)
             : PQsendQueryPrepared(handle(), statement.name.c_str(), parameters.count(),
                                   parameters.values(), parameters.lengths(), parameters.formats(),
                                   0);
     PQsetSingleRowMode(handle());
     flush(queued, waiter);
+    peek(waiter);
+}
+
+void Connection::peek(Waiter& waiter) {
+    first_answer_ = next_row(waiter);
 }
 
 void Connection::start_script(const std::string& sql, Waiter& waiter) {
@@ -109,7 +216,7 @@ void Connection::start_script(const std::string& sql, Waiter& waiter) {
 }
 
 const Connection::Prepared& Connection::prepare(std::string_view sql, Waiter& waiter) {
-    const auto version = schema_version_.load();
+    const auto version = findings().schema_version.load();
     const auto now = Clock::now();
     const bool fresh = version == prepared_version_ && now < prepared_until_;
     if (const auto found = prepared_.find(sql); found != prepared_.end() && fresh) {
@@ -135,6 +242,10 @@ const Connection::Prepared& Connection::prepare(std::string_view sql, Waiter& wa
 /// Prepares a statement, and returns the types of its parameters.
 std::vector<Oid> Connection::describe(const std::string& name, const std::string& sql,
                                       Waiter& waiter) {
+    const bool may_have_parameters = sql.find('$') != std::string::npos;
+    if (backend_.shared && !may_have_parameters) {
+        return {};
+    }
     if (backend_.shared && status() == PQTRANS_IDLE) {
         // Only a transaction keeps one backend for two exchanges.
         command("BEGIN", waiter);
@@ -151,16 +262,30 @@ std::vector<Oid> Connection::describe(const std::string& name, const std::string
     }
     flush(PQsendPrepare(handle(), name.c_str(), sql.c_str(), 0, nullptr), waiter);
     drain(waiter);
-    flush(PQsendDescribePrepared(handle(), name.c_str()), waiter);
-    drain(waiter);
     std::vector<Oid> types;
-    for (int index = 0; index < PQnparams(result_.get()); ++index) {
-        types.push_back(PQparamtype(result_.get(), index));
+    if (may_have_parameters) {
+        flush(PQsendDescribePrepared(handle(), name.c_str()), waiter);
+        drain(waiter);
+        for (int index = 0; index < PQnparams(result_.get()); ++index) {
+            types.push_back(PQparamtype(result_.get(), index));
+        }
+    }
+    // A domain over bytea takes bytes too. As text, their backslashes would be read as escapes.
+    for (auto& type : types) {
+        if (type >= first_user_type &&
+            command("SELECT FROM pg_type WHERE typsend = 'byteasend'::regproc AND oid = " +
+                        std::to_string(type),
+                    waiter) == "SELECT 1") {
+            type = bytea;
+        }
     }
     return types;
 }
 
 bool Connection::next_row(Waiter& waiter) {
+    if (const auto answer = std::exchange(first_answer_, std::nullopt)) {
+        return *answer;
+    }
     Result error;
     while (auto result = receive(waiter)) {
         switch (PQresultStatus(result.get())) {
@@ -170,15 +295,22 @@ bool Connection::next_row(Waiter& waiter) {
             case PGRES_COMMAND_OK:
             case PGRES_TUPLES_OK:
             case PGRES_EMPTY_QUERY:
+                if (first_tag_.empty()) {
+                    first_tag_ = PQcmdStatus(result.get());
+                }
                 result_ = std::move(result);
                 break;
             default:
                 // Unless the server calls it a plain error, it will not take another command.
-                if (field(result.get(), PG_DIAG_SEVERITY_NONLOCALIZED) != "ERROR") {
-                    lose(result.get());
+                if (field(result.get(), PG_DIAG_SEVERITY_NONLOCALIZED) != "ERROR" ||
+                    is_from_proxy_about_connection(result.get())) {
+                    throw_lost(result.get());
                 }
                 error = std::move(result);
         }
+    }
+    if (backend_.shared && status() == PQTRANS_IDLE) {
+        pid_ = 0;
     }
     if (error) {
         throw_error(error.get(), waiter);
@@ -231,79 +363,9 @@ std::string_view Connection::command(const std::string& sql, Waiter& waiter) {
     return PQcmdStatus(result_.get());
 }
 
-PGTransactionStatusType Connection::status() const noexcept {
-    return PQtransactionStatus(handle_.get());
-}
-
-bool Connection::hung_up() const noexcept {
-    pollfd socket{PQsocket(handle_.get()), POLLIN, 0};
-    return lost() || ::poll(&socket, 1, 0) > 0;
-}
-
-PGconn* Connection::handle() const {
-    if (lost()) {
-        throw ResourceError("the connection to the server was lost", "08003");
-    }
-    return handle_.get();
-}
-
-void Connection::flush(int queued, Waiter& waiter) {
-    if (queued == 0) {
-        lose();
-    }
-    while (const int unsent = PQflush(handle())) {
-        if (unsent < 0) {
-            lose();
-        }
-        await(POLLIN | POLLOUT, waiter);
-        if (PQconsumeInput(handle()) == 0) {
-            lose();
-        }
-    }
-}
-
 void Connection::drain(Waiter& waiter) {
     while (next_row(waiter)) {
     }
-}
-
-Connection::Result Connection::receive(Waiter& waiter) {
-    while (PQisBusy(handle()) != 0) {
-        await(POLLIN, waiter);
-        if (PQconsumeInput(handle()) == 0) {
-            lose();
-        }
-    }
-    return Result(PQgetResult(handle()));
-}
-
-void Connection::await(short events, Waiter& waiter) {
-    try {
-        for (int ready = 0; ready <= 0;) {
-            const auto until = waiter.check();
-            const auto left = std::chrono::ceil<std::chrono::milliseconds>(until - Clock::now());
-            pollfd socket{PQsocket(handle()), events, 0};
-            ready = ::poll(&socket, 1, static_cast<int>(std::max<long long>(left.count(), 0)));
-            if (ready < 0 && errno != EINTR) {
-                throw ResourceError(
-                    "cannot wait for the server: " + std::generic_category().message(errno), errno);
-            }
-        }
-    } catch (...) {
-        close();
-        throw;
-    }
-}
-
-void Connection::lose(const PGresult* last_words) {
-    auto cause = field(last_words, PG_DIAG_MESSAGE_PRIMARY);
-    if (cause.empty()) {
-        cause = first_line(PQerrorMessage(handle()));
-    }
-    const auto state = field(last_words, PG_DIAG_SQLSTATE);
-    close();
-    throw ResourceError("the connection to the server was lost: " + cause,
-                        state.empty() ? "08006" : state);
 }
 
 void Connection::throw_error(const PGresult* error, Waiter& waiter) {
@@ -311,10 +373,15 @@ void Connection::throw_error(const PGresult* error, Waiter& waiter) {
     const auto message = field(error, PG_DIAG_MESSAGE_PRIMARY);
     const auto state = field(error, PG_DIAG_SQLSTATE);
     const auto cause = std::make_exception_ptr(ResourceError(message, state));
+    if (state == "26000" && message.find(name_prefix_) != std::string::npos) {
+        findings().statements_vanish = backend_.shared = true;
+        prepared_.clear();
+        throw MissingStatement("the server has dropped jtx's prepared statements", cause);
+    }
     const bool stale_result = field(error, PG_DIAG_SOURCE_FUNCTION) == "RevalidateCachedQuery";
     // Classes 22 and 42 are how a statement fails whose parameters have changed their types.
     if (stale_result || state.starts_with("22") || state.starts_with("42")) {
-        ++schema_version_;
+        ++findings().schema_version;
     }
     if (stale_result) {
         throw Conflict("another connection changed the columns that the statement returns", cause);

@@ -20,14 +20,28 @@ bool holds_part_of_a_password(std::string_view keyword, std::string_view value, 
            value.find('@', 1) != std::string_view::npos;
 }
 
+using UrlFields = std::unique_ptr<PQconninfoOption, decltype(&PQconninfoFree)>;
+
+UrlFields parse_url(const std::string& url) {
+    return {PQconninfoParse(url.c_str(), nullptr), &PQconninfoFree};
+}
+
+const char* find_field(const UrlFields& fields, std::string_view keyword) {
+    for (const auto* field = fields.get(); fields && field->keyword != nullptr; ++field) {
+        if (field->keyword == keyword) {
+            return field->val;
+        }
+    }
+    return nullptr;
+}
+
 }  // namespace
 
 void check_url(const std::string& url) {
     if (url.find_first_not_of(" \t\r\n") == std::string::npos) {
         throw UsageError("the url is empty; give one such as postgresql://user@host/database");
     }
-    const std::unique_ptr<PQconninfoOption, decltype(&PQconninfoFree)> fields(
-        PQconninfoParse(url.c_str(), nullptr), &PQconninfoFree);
+    const auto fields = parse_url(url);
     if (!fields || url.find('\0') != std::string::npos) {
         throw UsageError(
             "the url is neither a postgresql:// URL nor key=value pairs that libpq knows");
@@ -39,6 +53,22 @@ void check_url(const std::string& url) {
                              " is not valid; in a password, write / as %2F and @ as %40");
         }
     }
+}
+
+std::string url_setting(const std::string& url, std::string_view keyword) {
+    auto fields = parse_url(url);
+    // A service file overrides the environment, and only libpq reads it.
+    if (find_field(fields, keyword) == nullptr && find_field(fields, "service") == nullptr) {
+        fields.reset(PQconndefaults());
+    }
+    const char* value = find_field(fields, keyword);
+    return value != nullptr ? value : "";
+}
+
+bool names_another_encoding(const std::string& url) {
+    const auto fields = parse_url(url);
+    const char* encoding = find_field(fields, "client_encoding");
+    return encoding != nullptr && pg_char_to_encoding(encoding) != pg_char_to_encoding("UTF8");
 }
 
 }  // namespace jtx::detail::postgres

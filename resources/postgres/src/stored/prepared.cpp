@@ -1,6 +1,6 @@
 #include "stored/prepared.hpp"
 
-#include <thread>
+#include "support/platform/sleep.hpp"
 
 namespace jtx::detail::postgres {
 namespace {
@@ -30,12 +30,17 @@ std::optional<PreparedBranch> parse_gid(std::string_view gid) {
     return PreparedBranch::parse(gid.substr(0, gid.find('/')));
 }
 
-std::vector<PreparedTransaction> prepared_transactions(Connection& connection, Waiter& waiter) {
+std::optional<std::vector<PreparedTransaction>> prepared_transactions(Connection& connection,
+                                                                      Waiter& waiter) {
     std::vector<PreparedTransaction> found;
-    for (auto& row :
-         connection.query("SELECT gid FROM pg_prepared_xacts WHERE database = current_database() "
-                          "ORDER BY prepared",
-                          {}, waiter)) {
+    for (auto& row : connection.query(
+             "SELECT gid, prepared FROM pg_prepared_xacts"
+             " WHERE database = current_database()"
+             " UNION ALL SELECT NULL, NULL WHERE pg_is_in_recovery() ORDER BY prepared",
+             {}, waiter)) {
+        if (!row.at(0)) {
+            return std::nullopt;
+        }
         auto& gid = row.at(0).value();
         if (auto label = parse_gid(gid)) {
             found.push_back({std::move(gid), std::move(*label)});
@@ -49,7 +54,11 @@ bool end_prepared(Connection& connection, const std::string& gid, Verdict verdic
     const auto sql = verb + " PREPARED '" + gid + "'";
     while (true) {
         try {
-            connection.command(sql, waiter);
+            if (connection.status() == PQTRANS_INTRANS) {
+                connection.run_on_kept_backend(sql, waiter);
+            } else {
+                connection.command(sql, waiter);
+            }
             return true;
         } catch (const ResourceError& error) {
             if (error.code_name() == no_such_transaction) {
@@ -60,7 +69,8 @@ bool end_prepared(Connection& connection, const std::string& gid, Verdict verdic
             }
         }
         // Another connection is ending it right now, and may yet fail.
-        std::this_thread::sleep_for(std::chrono::milliseconds(2));
+        waiter.check();
+        sleep_for(std::chrono::milliseconds(2));
     }
 }
 

@@ -24,10 +24,12 @@ struct PreparedTransaction {
 };
 
 /// Those of jtx in the connection's database. The server drops one from this list only after its
-/// end is on disk.
-std::vector<PreparedTransaction> prepared_transactions(Connection& connection, Waiter& waiter);
+/// end is on disk. A standby gives no list, since it hides those that its primary has.
+std::optional<std::vector<PreparedTransaction>> prepared_transactions(Connection& connection,
+                                                                      Waiter& waiter);
 
-/// Commits or rolls back, durably. Returns false if someone else has ended it.
+/// Commits or rolls back, durably. Returns false if someone else has ended it. A transaction that
+/// is open on `connection` must be the empty one that keeps a shared backend.
 bool end_prepared(Connection& connection, const std::string& gid, Verdict verdict, Waiter& waiter);
 
 /// How a prepared transaction that is gone has ended.

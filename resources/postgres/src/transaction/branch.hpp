@@ -3,6 +3,7 @@
 #include <optional>
 #include <span>
 #include <string>
+#include <vector>
 
 #include "stored/decisions.hpp"
 #include "transaction/session.hpp"
@@ -12,8 +13,7 @@ namespace jtx::detail::postgres {
 /// Takes a session's transaction through commit.
 class Branch final : public jtx::Branch {
 public:
-    Branch(Server& server, Decisions& decisions, Context& context)
-        : server_(server), decisions_(decisions), context_(context), session_(server, context) {}
+    Branch(Server& server, Decisions& decisions, Context& context);
 
     Session& session() noexcept { return session_; }
 
@@ -21,6 +21,8 @@ public:
     void rollback() override;
     bool wrote() override;
     void check(NextStep next) override;
+    bool is_awaited() noexcept override;
+    void note_waiting_elsewhere() noexcept override;
 
     void set_savepoint() override { session_.set_savepoint(); }
     void release_savepoint() override { session_.release_savepoint(); }
@@ -33,9 +35,12 @@ public:
 
 private:
     bool has_written();
+    void check_deferred_constraints();
+    void forget_obsolete();
     std::optional<std::string> select(std::string_view sql);
     Connection& connection_for_ending();
-    void end_with(Connection& connection, const std::string& sql, std::string_view tag);
+    void end_with(Connection& connection, const std::string& sql, std::string_view tag,
+                  const std::string& afterwards);
 
     Server& server_;
     Decisions& decisions_;
@@ -45,6 +50,8 @@ private:
     std::optional<std::string> xid_;
     /// Set while the server may hold the transaction prepared.
     std::string gid_;
+    /// The decisions that the claim could not delete.
+    std::vector<TransactionId> obsolete_;
     bool only_read_ = false;
 };
 

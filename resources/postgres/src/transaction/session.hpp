@@ -1,5 +1,6 @@
 #pragma once
 
+#include <chrono>
 #include <cstdint>
 #include <deque>
 #include <exception>
@@ -23,6 +24,8 @@ struct Stream {
     std::deque<Row> rows;
     /// What the query threw after those rows.
     std::exception_ptr error;
+    /// The query has ended outside a transaction, so nothing may keep its rows from their reader.
+    bool committed = false;
 };
 
 /// Runs the user's statements on a leased connection, one at a time, and keeps track of what they
@@ -39,12 +42,14 @@ public:
         bool may_have_changed_role = false;
     };
 
-    /// Leases a connection and, in a transaction, begins.
+    /// Leases a connection.
     Session(Server& server, Context& context);
     Session(const Session&) = delete;
     Session& operator=(const Session&) = delete;
     ~Session();
 
+    /// Begins the transaction, if the request has one.
+    void begin();
     std::int64_t run(std::string_view sql, std::span<const SqlValue> arguments);
     void run_script(std::string_view sql);
     std::shared_ptr<Stream> open(std::string_view sql, std::span<const SqlValue> arguments);
@@ -54,45 +59,80 @@ public:
     void set_savepoint();
     void release_savepoint();
     void roll_back_to_savepoint();
-    /// Ends the stretch, or the transaction: with `sql`, or at worst by closing the connection.
+    /// Ends the transaction with `sql`, or else by closing the connection.
     void end(const std::string& sql);
 
     /// The connection with no statement running. Throws RolledBack if the transaction is aborted.
     Connection& ready();
-    [[nodiscard]] Connection& connection() const noexcept { return **lease_; }
-    /// Runs one of jtx's own commands in the transaction.
-    void command(const std::string& sql);
+    [[nodiscard]] Connection& connection() const noexcept { return *lease_; }
+    /// Runs one of jtx's own commands in the transaction, and returns its tag.
+    std::string command(const std::string& sql);
+    /// What must follow COMMIT or PREPARE in their script, so that a shared backend's next client
+    /// finds nothing of this one. It is empty or starts with a semicolon.
+    [[nodiscard]] std::string clean_up_sql() const;
+    /// Whether another transaction waits for this one's locks. It waits only a moment for the
+    /// server, and otherwise gives the previous answer.
+    bool holds_awaited_lock() noexcept;
+    /// Shows the statements that wait for this transaction that it waits for another resource.
+    void note_waiting_elsewhere() noexcept;
 
     [[nodiscard]] const Effects& effects() const noexcept { return effects_; }
 
 private:
     enum class Form { statement, script };
+    /// What jtx puts around one statement.
+    enum class Wrapper {
+        none,
+        /// Makes it read-only in a transaction that is not.
+        savepoint,
+        /// Outside a transaction: makes it read-only, or gives it jtx's settings on a shared
+        /// backend.
+        transaction,
+        /// The same once a shared backend has the request's settings. The next transaction begins
+        /// as this one ends, so that the pooler never takes the backend away.
+        chain,
+    };
 
-    void begin();
+    void open_transaction(const std::string& sql);
+    void reconnect();
     void start(Form form, std::string_view sql, std::span<const SqlValue> arguments);
-    void admit(const SqlSummary& summary);
+    void get_ready_for(const SqlSummary& summary);
+    void send_statement(Form form, std::string_view sql, std::span<const SqlValue> arguments);
+    void wrap_statement();
+    void commit_wrapper();
+    void undo_wrapper() noexcept;
     bool advance(Stream* stream);
-    void settle();
+    void read_to_end();
+    void finish_earlier_query();
     void stop_statement();
     void end_statement();
+    [[nodiscard]] Deadline command_deadline() const;
+    bool send_side_query(std::string_view sql, std::chrono::milliseconds limit) noexcept;
     void send(const std::string& sql);
     template <class Step>
     auto attempt(Step step);
-    std::exception_ptr take_in(std::exception_ptr error);
-    void release_connection() noexcept;
+    std::exception_ptr note_failure(std::exception_ptr error);
+    bool may_have_committed_a_part();
 
     Server& server_;
     Context& context_;
-    std::optional<Server::Lease> lease_;
+    Server::Lease lease_;
     Effects effects_;
     /// The error that has aborted the transaction, or the innermost savepoint.
     std::exception_ptr failure_;
+    int savepoints_ = 0;
+    bool keeps_backend_ = false;
+    /// Whether a side query is unanswered, and the latest answer for `holds_awaited_lock`.
+    bool has_side_query_ = false;
+    bool awaited_ = false;
 
     // The running statement, if there is one.
-    std::optional<Watch> watch_;
+    std::optional<Watcher> watcher_;
     std::weak_ptr<Stream> stream_;
-    bool guarded_ = false;
-    bool changes_schema_ = false;
+    Wrapper wrapper_ = Wrapper::none;
+    /// Outside a transaction: the server has been sent what commits the statement.
+    bool commit_sent_ = false;
+    SqlSummary summary_;
     std::int64_t changed_rows_ = 0;
 };
 

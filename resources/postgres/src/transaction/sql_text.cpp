@@ -7,6 +7,8 @@
 
 #include <jtx/errors.hpp>
 
+#include "support/text.hpp"
+
 namespace jtx::detail::postgres {
 namespace {
 
@@ -21,11 +23,8 @@ bool is_letter(char c) {
 
 /// Compares in any letter case with keywords in lower case.
 bool is(std::string_view token, std::initializer_list<std::string_view> keywords) {
-    return std::ranges::any_of(keywords, [&](std::string_view keyword) {
-        return std::ranges::equal(token, keyword, {}, [](char c) {
-            return c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
-        });
-    });
+    return std::ranges::any_of(
+        keywords, [&](std::string_view keyword) { return equal_ignoring_case(token, keyword); });
 }
 
 /// Splits SQL as the server does into words, quoted texts and single other characters.
@@ -119,7 +118,11 @@ struct Statement {
     bool names_set_config = false;
     bool names_search_path = false;
     bool has_inner_write = false;
+    bool names_concurrently = false;
     bool makes_temporary = false;
+    bool sets_config_for_session = false;
+    /// The body of a DO.
+    std::string_view body;
 };
 
 /// Reads from `token` to the semicolon that ends its statement.
@@ -129,6 +132,8 @@ Statement read_statement(std::string_view token, Tokens& tokens) {
     int parentheses = 0;
     // A function body written BEGIN ATOMIC ... END holds semicolons of its own.
     int blocks = 0;
+    // The depth of parentheses at which a call of set_config is open.
+    int set_config_depth = -1;
     for (std::string_view previous; !token.empty(); previous = token, token = tokens.next()) {
         if (token == ";" && parentheses <= 0 && blocks == 0) {
             break;
@@ -138,10 +143,21 @@ Statement read_statement(std::string_view token, Tokens& tokens) {
         }
         if (token == "(" || token == ")") {
             parentheses += token == "(" ? 1 : -1;
+            if (parentheses == set_config_depth) {
+                // Its last argument says whether the setting ends with the transaction.
+                statement.sets_config_for_session |= !is(previous, {"true", "'t'", "'true'"});
+                set_config_depth = -1;
+            }
+        } else if (is(statement.opening[0], {"do"}) && token.size() > statement.body.size() &&
+                   (token.ends_with('$') || token.ends_with('\''))) {
+            statement.body = token;
+        } else if (is(token, {"concurrently"})) {
+            statement.names_concurrently = true;
         } else if (is(token, {"pg_notify"})) {
             statement.names_pg_notify = true;
         } else if (is(token, {"set_config"})) {
             statement.names_set_config = true;
+            set_config_depth = parentheses;
         } else if (is(token, {"search_path", "'search_path'"})) {
             statement.names_search_path = true;
         } else if (is(token, {"insert", "update", "delete", "merge"})) {
@@ -162,6 +178,18 @@ Statement read_statement(std::string_view token, Tokens& tokens) {
         }
     }
     return statement;
+}
+
+/// Whether the quoted body of a DO has `keyword` in it.
+bool has_keyword(std::string_view body, std::string_view keyword) {
+    Tokens tokens(body.substr(
+        body.find(body.ends_with('$') ? '$' : '\'', body.starts_with('$') ? 1 : 0) + 1));
+    for (auto token = tokens.next(); !token.empty(); token = tokens.next()) {
+        if (is(token, {keyword})) {
+            return true;
+        }
+    }
+    return false;
 }
 
 bool controls_transaction(const Statement& statement) {
@@ -196,11 +224,40 @@ void add(const Statement& statement, SqlSummary& summary) {
     summary.notifies |= !defines && (statement.names_pg_notify || is(first, {"notify"}));
     summary.changes_schema |= defines || is(first, {"do"}) || statement.names_search_path;
     summary.may_change_role |= sets || statement.names_set_config || is(first, {"do", "call"});
-    summary.changes_session |= (sets && !is(statement.opening[1], {"local"})) ||
-                               is(first, {"listen", "declare", "do"}) || statement.makes_temporary;
+    summary.sets_up_session |= (sets && !is(statement.opening[1], {"local"})) ||
+                               is(first, {"listen", "declare"}) || statement.makes_temporary ||
+                               (!defines && statement.sets_config_for_session);
+    summary.changes_session |= summary.sets_up_session || is(first, {"do"});
+    summary.wants_no_transaction =
+        summary.statements == 1 &&
+        (is(first, {"vacuum", "reindex", "cluster"}) ||
+         (defines &&
+          (statement.names_concurrently ||
+           is(statement.opening[1], {"database", "tablespace", "system", "subscription"}))));
+    summary.calls_procedure |= is(first, {"call"}) || has_keyword(statement.body, "call");
+    summary.commits_in_steps |=
+        has_keyword(statement.body, "commit") || has_keyword(statement.body, "rollback");
 }
 
 }  // namespace
+
+std::vector<std::string_view> find_parameters(std::string_view sql) {
+    std::vector<std::string_view> found;
+    Tokens tokens(sql);
+    for (auto token = tokens.next(); !token.empty(); token = tokens.next()) {
+        const auto at = static_cast<std::size_t>(token.data() - sql.data());
+        const char before = at > 0 ? sql[at - 1] : ' ';
+        const char after = at + 1 < sql.size() ? sql[at + 1] : ' ';
+        // A colon also stands in a cast, as in `a::text`, and in a slice, as in `a[1:n]`.
+        const bool follows_operand = is_letter(before) || is_digit(before) || before == ':' ||
+                                     before == ')' || before == ']';
+        if ((token == ":" && is_letter(after) && !follows_operand) ||
+            (token == "$" && is_digit(after))) {
+            found.push_back(sql.substr(at, 1 + tokens.next().size()));
+        }
+    }
+    return found;
+}
 
 SqlSummary summarize(std::string_view sql) {
     if (sql.find('\0') != std::string_view::npos) {
