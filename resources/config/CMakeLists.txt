@@ -9,9 +9,3 @@ foreach(resource sqlite redis files postgres)
     target_link_libraries(jtx_config PUBLIC jtx::${resource})
   endif()
 endforeach()
-
-# The reader of JSON text is the file resource's.
-target_include_directories(jtx_config PRIVATE ../files/src)
-if(NOT TARGET jtx::files)
-  target_sources(jtx_config PRIVATE ../files/src/json_text.cpp)
-endif()

@@ -12,6 +12,7 @@
 #include <jtx/redis.hpp>
 #include <jtx/sqlite.hpp>
 
+#include "support/child_process.hpp"
 #include "support/postgres_server.hpp"
 #include "support/redis_server.hpp"
 
@@ -50,7 +51,8 @@ TEST_F(Config, FillsAManagerAndOpensNothing) {
         "docs": {"type": "files", "root": "$${a}/$b", "lock_timeout": "1s", "allow_links_out": true},
         "queue": {"type": "redis", "url": "unix://${JTX_TEST_SOCKET}", "pool_size": 1,
                   "lock_timeout": "250ms", "connect_timeout": "1 min", "command_timeout": "9s",
-                  "key_prefix": "shop:", "max_writes": 1, "max_bytes": 1000},
+                  "key_prefix": "shop:", "max_writes": 1, "max_bytes": 1000,
+                  "wait_for_replicas": 0, "replica_timeout": "2s"},
         "pg": {"type": "PostgreSQL", "url": "${JTX_TEST_PG}", "pool_size": 1, "lock_timeout": "2min",
                "connect_timeout": "9s", "command_timeout": "9s", "claim_timeout": "9s",
                "schema": "kept"}}})");
@@ -198,6 +200,47 @@ TEST_F(Config, AFaultIsNamedWithItsPlaceAndChangesNothing) {
                 ThrowsMessage<UsageError>(HasSubstr("Is a directory")));
     EXPECT_EQ(manager.options().node, "");
     EXPECT_THROW(static_cast<void>(manager.find<Files>("first")), UsageError);
+}
+
+TEST_F(Config, AppliesNothingOfAFileThatClashesWithTheManager) {
+    manager.add<Files>("taken", {.root = folder / "taken"});
+    EXPECT_THAT(
+        [&] {
+            load(R"({"manager": {"node": "web"}, "resources": {
+            "free": {"type": "files", "root": "a"}, "taken": {"type": "files", "root": "b"}}})");
+        },
+        ThrowsMessage<UsageError>(HasSubstr("resources.taken")));
+    EXPECT_THROW(load(R"({"manager": {"single_resource": true},
+                          "resources": {"free": {"type": "files", "root": "a"}}})"),
+                 UsageError);
+    EXPECT_THAT(manager.resource_names(), testing::ElementsAre("taken"));
+    EXPECT_EQ(manager.options().node, "");
+    EXPECT_FALSE(manager.options().single_resource);
+}
+
+TEST_F(Config, TakesATildeForTheHomeFolderUnlessDataIsBesideTheFile) {
+    ChildProcess child([&] {
+        std::vector<std::string> warnings;
+        manager.set_options(
+            {.on_error = [&](const Error& warning) { warnings.emplace_back(warning.what()); }});
+        ::setenv("HOME", (folder / "home").c_str(), 1);
+        write_file(file.parent_path() / "~/old/a", "kept");
+        load(R"({"resources": {"new": {"type": "files", "root": "~/new"},
+                               "old": {"type": "files", "root": "~/old"}}})");
+        manager.run([&](Transaction& tx) {
+            tx.use(manager.find<Files>("new")).write("a", "at home");
+            EXPECT_EQ(tx.use(manager.find<Files>("old")).read("a"), "kept");
+        });
+        EXPECT_EQ(read_file(folder / "home/new/a"), "at home");
+        EXPECT_THAT(warnings, testing::ElementsAre(HasSubstr("resources.old.root")));
+
+        EXPECT_THAT([&] { load(R"({"resources": {"b": {"type": "files", "root": "~ann/b"}}})"); },
+                    ThrowsMessage<UsageError>(HasSubstr("resources.b.root")));
+        ::unsetenv("HOME");
+        EXPECT_THAT([&] { load(R"({"resources": {"b": {"type": "sqlite", "path": "~/b"}}})"); },
+                    ThrowsMessage<UsageError>(HasSubstr("${HOME}")));
+    });
+    EXPECT_EQ(child.wait(), 0);
 }
 
 }  // namespace

@@ -4,9 +4,12 @@
 #include <charconv>
 #include <cmath>
 #include <cstdint>
-#include <cstdlib>
 
 #include <jtx/errors.hpp>
+
+#include "support/platform/process.hpp"
+#include "support/text.hpp"
+#include "support/utf8_path.hpp"
 
 namespace jtx::detail::config {
 namespace {
@@ -16,19 +19,14 @@ constexpr auto npos = std::string_view::npos;
 constexpr std::uint64_t max_milliseconds = 365ULL * 24 * 3600 * 1000;
 
 bool is_word(std::string_view text) {
-    return !text.empty() && std::ranges::all_of(text, [](char c) {
-        return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || (c >= '0' && c <= '9') ||
-               c == '_';
-    });
+    return !text.empty() &&
+           std::ranges::all_of(text, [](char c) { return is_letter_or_digit(c) || c == '_'; });
 }
 
 /// In lower case and without spaces.
 std::string folded(std::string text) {
     std::erase(text, ' ');
-    for (char& c : text) {
-        c = c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
-    }
-    return text;
+    return lower_case(text);
 }
 
 template <class Words>
@@ -64,8 +62,9 @@ std::string place_of(const std::string& parent, std::string_view key) {
            (is_word(key) && key.size() < 100 ? std::string(key) : quote(key));
 }
 
-Fields::Fields(const nlohmann::json& object, std::string place, std::filesystem::path folder)
-    : object_(object), place_(std::move(place)), folder_(std::move(folder)) {}
+Fields::Fields(const nlohmann::json& object, std::string place, std::filesystem::path folder,
+               std::vector<std::string>& warnings)
+    : object_(object), place_(std::move(place)), folder_(std::move(folder)), warnings_(warnings) {}
 
 void Fields::read(const std::string& key, bool& target) {
     if (const auto* value = take(key)) {
@@ -119,8 +118,34 @@ void Fields::read(const std::string& key, std::filesystem::path& target) {
         if (text.empty()) {
             refuse(key, "is empty");
         }
-        target = folder_ / text;
+        const auto path = path_from_utf8(text);
+        const bool names_a_home = text == "~" || (text.starts_with('~') && path.has_parent_path());
+        target = names_a_home ? expand_home(key, path) : folder_ / path;
     }
+}
+
+std::filesystem::path Fields::expand_home(const std::string& key,
+                                          const std::filesystem::path& path) {
+    // jtx 0.1.0 took the tilde for the name of a folder, and may have stored data there.
+    std::error_code unreadable;
+    if (std::filesystem::exists(folder_ / path, unreadable) || unreadable) {
+        warnings_.push_back(place_of(place_, key) +
+                            " stays in the folder beside this file whose name starts with ~, "
+                            "since it exists there; write ./ before it to say so, or move it to "
+                            "the home folder while no program runs");
+        return folder_ / path;
+    }
+    if (*path.begin() != "~") {
+        refuse(key,
+               "starts with ~ and a name, which is not looked up; write the whole path, "
+               "or ./ before a folder of that name");
+    }
+    const std::string variable = home_variable();
+    const auto home = environment_variable(variable).value_or("");
+    if (!path_from_utf8(home).is_absolute()) {
+        refuse(key, "starts with ~, but ${" + variable + "} is not set to an absolute path");
+    }
+    return path_from_utf8(home + to_utf8(path).substr(1));
 }
 
 std::optional<Fields> Fields::object(const std::string& key) {
@@ -131,7 +156,7 @@ std::optional<Fields> Fields::object(const std::string& key) {
     if (!value->is_object()) {
         refuse_type(key, "an object");
     }
-    return Fields(*value, place_of(place_, key), folder_);
+    return Fields(*value, place_of(place_, key), folder_, warnings_);
 }
 
 void Fields::finish(const std::string& required) const {
@@ -185,11 +210,11 @@ std::string Fields::expand(const std::string& key, std::string_view text) const 
             if (end == npos || !is_word(name)) {
                 refuse(key, "has a ${ that starts no ${NAME}; write $${ for the plain characters");
             }
-            const char* value = std::getenv(name.c_str());
-            if (value == nullptr) {
+            const auto value = environment_variable(name);
+            if (!value) {
                 refuse(key, "needs the environment variable " + name + ", which is not set");
             }
-            result += value;
+            result += *value;
             text.remove_prefix(end + 1);
         } else {
             result += text.front();

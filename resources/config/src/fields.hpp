@@ -22,8 +22,9 @@ std::string place_of(const std::string& parent, std::string_view key);
 /// Faults are UsageErrors that name their place and repeat no value, which could be a secret.
 class Fields {
 public:
-    /// Paths are relative to `folder`.
-    Fields(const nlohmann::json& object, std::string place, std::filesystem::path folder);
+    /// Paths are relative to `folder`. What deserves a warning is added to `warnings`.
+    Fields(const nlohmann::json& object, std::string place, std::filesystem::path folder,
+           std::vector<std::string>& warnings);
 
     void read(const std::string& key, bool& target);
     void read(const std::string& key, std::size_t& target);
@@ -68,11 +69,13 @@ private:
     std::optional<std::size_t> choose(const std::string& key,
                                       std::span<const std::string_view> words);
     [[nodiscard]] std::string expand(const std::string& key, std::string_view text) const;
+    std::filesystem::path expand_home(const std::string& key, const std::filesystem::path& path);
     [[noreturn]] void refuse_type(const std::string& key, const std::string& wanted) const;
 
     const nlohmann::json& object_;
     std::string place_;
     std::filesystem::path folder_;
+    std::vector<std::string>& warnings_;
     std::vector<std::string> known_;
 };
 

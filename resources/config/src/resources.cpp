@@ -2,6 +2,8 @@
 
 #include <utility>
 
+#include "support/utf8_path.hpp"
+
 #ifdef JTX_HAS_FILES
 #include <jtx/files.hpp>
 #endif
@@ -14,6 +16,9 @@
 #ifdef JTX_HAS_SQLITE
 #include <jtx/sqlite.hpp>
 #endif
+
+#include "support/text.hpp"
+#include "support/utf8_path.hpp"
 
 namespace jtx::detail::config {
 namespace {
@@ -34,7 +39,7 @@ Addition read_sqlite(Fields& fields) {
     fields.read("path", options.path);
     // Neither names a file in the folder, and the resource refuses a URI.
     if (const auto given = options.path.lexically_relative(fields.folder());
-        given == ":memory:" || given.string().starts_with("file:")) {
+        given == ":memory:" || to_utf8(given).starts_with("file:")) {
         options.path = given;
     }
     fields.read("pool_size", options.pool_size);
@@ -51,6 +56,7 @@ Addition read_sqlite(Fields& fields) {
     fields.read("foreign_keys", options.foreign_keys);
     fields.read("create", options.create);
     fields.read("statement_cache_size", options.statement_cache_size);
+    fields.read("group_commit", options.group_commit);
     fields.finish("path");
     return addition<Sqlite>(std::move(options));
 }
@@ -72,9 +78,28 @@ constexpr Reader read_files = nullptr;
 #endif
 
 #ifdef JTX_HAS_REDIS
+/// Puts `folder` before the relative paths of the certificates that a url names.
+std::string anchor_certificates(std::string url, const std::filesystem::path& folder) {
+    std::string prefix;
+    for (const char byte : to_utf8(folder / "")) {
+        append_hex(prefix += '%', static_cast<unsigned char>(byte), 2);
+    }
+    for (auto at = url.find('?'); at != std::string::npos; at = url.find('&', at + 1)) {
+        const auto parameter = url.substr(at + 1, url.find('&', at + 1) - at - 1);
+        const auto name = parameter.substr(0, parameter.find('=') + 1);
+        const auto path = parameter.substr(name.size());
+        if ((name == "ca_file=" || name == "cert_file=" || name == "key_file=") && !path.empty() &&
+            !path_from_utf8(path).has_root_path() && !lower_case(path).starts_with("%2f")) {
+            url.insert(at + 1 + name.size(), prefix);
+        }
+    }
+    return url;
+}
+
 Addition read_redis(Fields& fields) {
     Redis::Options options;
     fields.read("url", options.url);
+    options.url = anchor_certificates(std::move(options.url), fields.folder());
     fields.read("pool_size", options.pool_size);
     fields.read("lock_timeout", options.lock_timeout);
     fields.read("connect_timeout", options.connect_timeout);
@@ -82,6 +107,8 @@ Addition read_redis(Fields& fields) {
     fields.read("key_prefix", options.key_prefix);
     fields.read("max_writes", options.max_writes);
     fields.read("max_bytes", options.max_bytes);
+    fields.read("wait_for_replicas", options.wait_for_replicas);
+    fields.read("replica_timeout", options.replica_timeout);
     fields.finish("url");
     return addition<Redis>(std::move(options));
 }
