@@ -1,22 +1,33 @@
 jtx_add_library(files
   src/access.cpp
-  src/root/apply.cpp
-  src/commit/branch.cpp
-  src/transaction/copy.cpp
   src/files.cpp
-  src/transaction/isolation.cpp
-  src/json_text.cpp
+  src/commit/branch.cpp
+  src/commit/plan.cpp
+  src/disk/disk.cpp
+  src/disk/names.cpp
+  src/disk/paths.cpp
+  src/disk/permissions.cpp
+  src/disk/site.cpp
+  src/log/evidence.cpp
+  src/log/footprint.cpp
   src/log/ledger.cpp
   src/log/log.cpp
   src/log/log_format.cpp
-  src/disk/paths.cpp
-  src/commit/plan.cpp
+  src/platform/linux_extras.cpp
+  src/platform/plain_extras.cpp
   src/platform/posix_disk.cpp
-  src/platform/posix_lock.cpp
+  src/platform/posix_status.cpp
+  src/platform/windows_disk.cpp
+  src/platform/windows_entries.cpp
+  src/root/apply.cpp
+  src/root/recovery.cpp
   src/root/root.cpp
   src/root/root_lock.cpp
+  src/transaction/copy.cpp
+  src/transaction/isolation.cpp
   src/transaction/staging.cpp
   src/transaction/streams.cpp
   src/transaction/view.cpp
   src/transaction/workspace.cpp)
+target_include_directories(jtx_files PRIVATE src)
 target_link_libraries(jtx_files PUBLIC jtx::core nlohmann_json::nlohmann_json)

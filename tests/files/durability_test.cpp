@@ -1,85 +1,14 @@
+// Power losses, kills and failures at every operation of a commit, on a simulated disk.
+
 #include <set>
 
-#include "files_support.hpp"
-#include "simulated_disk.hpp"
+#include "simulated_roots.hpp"
 
 namespace jtx::test {
 namespace {
 
 using testing::AnyOf;
 using testing::IsEmpty;
-
-class SimulatedFiles : public Files {
-public:
-    struct Options {
-        std::string root;
-        SimulatedDisk* disk;
-    };
-    explicit SimulatedFiles(const Options& options) : Files({options.root}, *options.disk) {}
-};
-
-/// A program with two roots. Where it writes both, one decides and the other prepares.
-struct TwoRoots {
-    explicit TwoRoots(SimulatedDisk& disk)
-        : a(manager.add<SimulatedFiles>("a", {"/data/a", &disk})),
-          b(manager.add<SimulatedFiles>("b", {"/data/b", &disk})) {}
-
-    Outcome commit(const std::function<void(Docs, Docs)>& body) {
-        auto tx = manager.request();
-        body(tx.use(a), tx.use(b));
-        return tx.commit();
-    }
-
-    std::vector<std::string> errors;
-    Manager manager{errors};
-    Handle<SimulatedFiles> a;
-    Handle<SimulatedFiles> b;
-};
-
-using Work = std::function<void(Docs, Docs)>;
-
-void add_entries(const DiskImage& image, DiskImage::Id folder, const std::string& path,
-                 Tree& tree) {
-    for (const auto& [name, id] : image.inodes.at(folder).seen.entries) {
-        const auto& inode = image.inodes.at(id);
-        const std::string inner = files::join(path, name);
-        if (name != ".jtx") {
-            tree[inner] = inode.kind == files::Kind::folder
-                              ? "/"
-                              : std::to_string(inode.seen.mode) + " " + inode.seen.bytes;
-            add_entries(image, id, inner, tree);
-        }
-    }
-}
-
-/// What is under the two roots, or under their staging folders.
-Tree contents(const DiskImage& image, const std::string& below = "") {
-    Tree tree;
-    for (const std::string& root : {"/data/a" + below, "/data/b" + below}) {
-        if (const auto id = image.find(root)) {
-            add_entries(image, id, root, tree);
-        }
-    }
-    return tree;
-}
-
-DiskImage empty_disk() {
-    return {};
-}
-
-DiskImage used_disk() {
-    SimulatedDisk disk;
-    TwoRoots(disk).commit([](const Docs& a, const Docs& b) {
-        for (const Docs& docs : {a, b}) {
-            for (const char* path : {"one", "two", "tree/leaf", "tree/deep/leaf", "other/leaf"}) {
-                docs.write(path, std::string("old ") + path);
-            }
-        }
-    });
-    disk.set_attributes("/data/a/one", {.mode = 0640});
-    disk.make_link("/data/a/tree/link", "leaf");
-    return disk.image.after_power_loss(1, 1, 0);
-}
 
 DiskImage overlay_disk() {
     DiskImage image = used_disk();
@@ -99,19 +28,25 @@ struct Scenario {
     }
 };
 
-void rearrange(const Docs& docs) {
-    docs.rename("tree/deep/leaf", "saved");
-    docs.rename("tree", "moved");
-    docs.write("moved/leaf", "new leaf");
-    docs.rename("one", "swap");
-    docs.rename("two", "one");
-    docs.rename("swap", "two");
-    docs.remove_all("other");
-    docs.write("other", "a file now");
+DiskImage btrfs_disk() {
+    DiskImage image = used_disk();
+    image.like_btrfs = true;
+    return image;
 }
 
 std::vector<Scenario> scenarios() {
+    const std::string large(20000, 'x');
     return {
+        {"single_changes_after_a_batch",
+         btrfs_disk,
+         {writing("first"), [](const Docs& a, const Docs&) { a.remove("tree/x"); },
+          writing("second"), [](const Docs& a, const Docs&) { a.write("one", "old one"); },
+          [](const Docs& a, const Docs&) { a.rename("one", "tree/one"); }}},
+        {"batches_that_replace_each_other",
+         btrfs_disk,
+         {writing("first"), writing("old one"), writing(large), writing("third"), writing("fourth"),
+          [](const Docs& a, const Docs&) { a.write("beside", "x"); }}},
+        {"a_large_file_that_is_replaced_at_once", used_disk, {writing(large), writing("small")}},
         {"first_use",
          empty_disk,
          {[](const Docs& a, const Docs&) { a.write("x", "first"); },
@@ -139,10 +74,17 @@ std::vector<Scenario> scenarios() {
           [](const Docs& a, const Docs&) { a.write("new/deep/y", "third"); },
           [](const Docs& a, const Docs&) { a.rename("other", "renamed"); },
           [](const Docs& a, const Docs&) { a.copy("tree", "other"); }}},
+        {"rearranged_trees_under_two_names", btrfs_disk, {[](const Docs& a, const Docs&) {
+             rearrange(a);
+         }}},
         {"rearranged_trees", used_disk, {[](const Docs& a, const Docs&) { rearrange(a); }}},
         {"folders_that_cannot_be_renamed", overlay_disk, {[](const Docs& a, const Docs&) {
              a.rename("tree", "moved");
          }}},
+        {"names_that_change_only_in_case",
+         windows_disk,
+         {[](const Docs& a, const Docs&) { a.rename("one", "One"); },
+          [](const Docs& a, const Docs&) { a.rename("other", "OTHER"); }}},
         {"two_roots",
          used_disk,
          {[](const Docs& a, const Docs& b) {
@@ -224,12 +166,17 @@ protected:
             expect_nothing_torn(disk.image);
             TwoRoots program(disk);
             expect_recovery(program, disk, at_least, at_most);
+            if (first_recovery) {
+                EXPECT_THAT(contents(disk.image, "/.jtx/kept"), IsEmpty());
+            }
         }
     }
 
     DiskImage start = GetParam().start();
     std::vector<Tree> states{contents(start)};
     std::vector<Moment> moments;
+    /// Whether no recovery has been interrupted, which can make a large file look edited.
+    bool first_recovery = true;
     int operations = 0;
     unsigned seed = 0;
 };
@@ -244,6 +191,7 @@ TEST_P(Scenarios, SurviveAPowerLossAtEveryOperation) {
 
 // Recovery meets records that were not yet durable when their owner was killed.
 TEST_P(Scenarios, SurviveAKillAndThenAPowerLossDuringRecovery) {
+    first_recovery = false;
     for (const Moment& moment : moments) {
         SimulatedDisk disk(start);
         TwoRoots survivor(disk);
@@ -303,174 +251,6 @@ TEST_P(Scenarios, KeepTheirWordWhenEachOperationFailsInTurn) {
 
 INSTANTIATE_TEST_SUITE_P(Disk, Scenarios, testing::ValuesIn(scenarios()),
                          [](const auto& scenario) { return scenario.param.name; });
-
-class Simulated : public testing::Test {
-protected:
-    static void write_both(const Docs& a, const Docs& b) {
-        a.write("one", "both");
-        b.write("one", "both");
-    }
-
-    int syncs_of(const Work& work) {
-        int syncs = 0;
-        disk.before = [&](std::string_view operation, const std::string&) {
-            syncs += operation == "sync" ? 1 : 0;
-            return 0;
-        };
-        program.commit(work);
-        disk.before = nullptr;
-        return syncs;
-    }
-
-    void fail_renames_to(const std::string& target, int times) {
-        disk.before = [target, times](std::string_view operation, const std::string& path) mutable {
-            return operation == "rename" && path == target && times-- > 0 ? EIO : 0;
-        };
-    }
-
-    std::string bytes_of(const std::string& path) {
-        return disk.image.inodes.at(disk.image.find(path)).seen.bytes;
-    }
-
-    SimulatedDisk disk{used_disk()};
-    TwoRoots program{disk};
-};
-
-TEST_F(Simulated, EachKindOfTransactionTakesAFixedNumberOfSyncs) {
-    EXPECT_EQ(syncs_of([](const Docs& a, const Docs&) { EXPECT_TRUE(a.read("one")); }), 0);
-    // The file and its folder.
-    EXPECT_EQ(syncs_of([](const Docs& a, const Docs&) { a.write("one", "x"); }), 2);
-    EXPECT_EQ(syncs_of([](const Docs& a, const Docs&) { a.append("one", "x"); }), 2);
-    EXPECT_EQ(syncs_of([](const Docs& a, const Docs&) { a.rename("two", "three"); }), 1);
-    EXPECT_EQ(syncs_of([](const Docs& a, const Docs&) { a.remove("three"); }), 1);
-    // The log, the folder, the staging folder and the log again.
-    EXPECT_EQ(syncs_of([](const Docs& a, const Docs&) { a.remove_all("other"); }), 4);
-    // Each file, the staging folder and the log.
-    const Work hundred = [](const Docs& a, const Docs&) {
-        for (int file = 0; file < 100; ++file) {
-            a.write("new/" + std::to_string(file), "x");
-        }
-    };
-    EXPECT_EQ(syncs_of(hundred), 102);
-    // The same on the root that decides, and on the one that prepares.
-    EXPECT_EQ(syncs_of(write_both), 3 + 3);
-}
-
-TEST_F(Simulated, AFileThatIsOverwrittenInItsTransactionIsNeitherSyncedNorKept) {
-    const Work rewrite = [&](const Docs& a, const Docs&) {
-        for (int round = 0; round < 10; ++round) {
-            a.write("one", std::to_string(round));
-        }
-        EXPECT_EQ(contents(disk.image, "/.jtx/stage").size(), 1U);
-    };
-    EXPECT_EQ(syncs_of(rewrite), 2);
-}
-
-TEST_F(Simulated, TheLogStaysShortAndEveryCommitDurable) {
-    int syncs = 0;
-    for (int round = 0; round < 300; ++round) {
-        const std::string path = "tree/" + std::to_string(round % 7);
-        syncs += syncs_of([&](const Docs& a, const Docs& b) {
-            a.write(path, std::to_string(round));
-            b.write(path, std::to_string(round));
-        });
-        if (round % 9 == 0) {
-            SimulatedDisk restarted(disk.image.after_power_loss(0, round % 2, 0));
-            TwoRoots(restarted).manager.recover();
-            ASSERT_EQ(contents(restarted.image), contents(disk.image)) << round;
-        }
-    }
-    EXPECT_LE(syncs, 300 * 6 + 40);
-    EXPECT_LE(bytes_of("/data/a/.jtx/log").size(), 65536U);
-    EXPECT_LE(bytes_of("/data/b/.jtx/log").size(), 65536U);
-}
-
-TEST_F(Simulated, ClosingMakesTheFilesDurableWithoutRecovery) {
-    program.commit([](const Docs& a, const Docs& b) {
-        rearrange(a);
-        rearrange(b);
-    });
-    program.manager.close();
-    EXPECT_EQ(contents(disk.image.after_power_loss(0, 0, 0)), contents(disk.image));
-}
-
-TEST_F(Simulated, ARenameThatFailsTwiceStillCommits) {
-    fail_renames_to("/data/a/one", 2);
-    EXPECT_EQ(program.commit(write_both).of("a"), BranchState::committed);
-    fail_renames_to("/data/a/one", 2);
-    program.commit([](const Docs& a, const Docs&) { a.write("one", "alone"); });
-    EXPECT_EQ(bytes_of("/data/a/one"), "alone");
-    EXPECT_THAT(program.errors, IsEmpty());
-}
-
-TEST_F(Simulated, ARenameThatKeepsFailingLeavesTheCommitPendingAndItsPathsHeld) {
-    fail_renames_to("/data/a/two", 1000);
-    const auto outcome = program.commit([](const Docs& a, const Docs&) {
-        a.write("one", "new");
-        a.write("two", "new");
-    });
-    EXPECT_EQ(outcome.status, Status::committed);
-    EXPECT_EQ(outcome.of("a"), BranchState::pending);
-    EXPECT_EQ(program.errors.size(), 1U);
-    EXPECT_EQ(contents(disk.image, "/.jtx/stage").size(), 1U);
-
-    program.commit([](const Docs& a, const Docs&) {
-        EXPECT_THAT([&] { a.read("two"); }, fails_with(EIO));
-        EXPECT_THAT([&] { a.list(); }, fails_with(EIO));
-        a.write("tree/leaf", "not held");
-    });
-    program.commit([&](const Docs& a, const Docs&) {
-        disk.before = nullptr;
-        EXPECT_EQ(a.read("two"), "new");
-    });
-    EXPECT_THAT(contents(disk.image, "/.jtx/stage"), IsEmpty());
-}
-
-TEST_F(Simulated, AFailedSyncOfAStagedFileDoomsTheTransaction) {
-    disk.before = [failures = 1](std::string_view operation, const std::string&) mutable {
-        return operation == "sync" && failures-- > 0 ? EIO : 0;
-    };
-    const Tree before = contents(disk.image);
-    const Work carry_on = [](const Docs& a, const Docs&) {
-        for (int file = 0; file < 100; ++file) {
-            try {
-                a.write(std::to_string(file), "x");
-            } catch (const ResourceError&) {
-                continue;
-            }
-        }
-    };
-    EXPECT_THROW(program.commit(carry_on), RolledBack);
-    EXPECT_EQ(contents(disk.image), before);
-}
-
-TEST_F(Simulated, AStreamCannotHideAFailureToReadOrWrite) {
-    const auto fail_all = [&](std::string_view failing) {
-        disk.before = [failing](std::string_view operation, const std::string& path) {
-            return operation == failing && !path.ends_with("log") ? EIO : 0;
-        };
-    };
-    const auto swallow = [](auto& stream, const auto& use) {
-        stream.exceptions(std::ios::goodbit);
-        use();
-        stream.clear();
-    };
-    program.commit([&](const Docs& a, const Docs&) {
-        const auto produce = [&](std::ostream& out) {
-            swallow(out, [&] { out << std::string(200000, 'x'); });
-            disk.before = nullptr;
-        };
-        fail_all("write");
-        EXPECT_THAT([&] { a.write("one", produce); }, fails_with(EIO));
-        const auto consume = [&](std::istream& in) {
-            fail_all("read");
-            swallow(in, [&] { in.get(); });
-            disk.before = nullptr;
-        };
-        EXPECT_THAT([&] { a.read("one", consume); }, fails_with(EIO));
-    });
-    EXPECT_EQ(bytes_of("/data/a/one"), "old one");
-}
 
 }  // namespace
 }  // namespace jtx::test

@@ -21,6 +21,58 @@ using Operations = RootTest;
 
 struct Abort {};
 
+TEST_F(Operations, BytesAreWrittenAsTheyAre) {
+    run([](const Docs& docs) {
+        docs.write("blob", Blob{std::byte{'a'}, std::byte{0}, std::byte{0xFF}});
+        docs.write("octets", std::vector<unsigned char>{'b', 0});
+        docs.write("empty", Blob());
+    });
+    EXPECT_EQ(tree(), (Tree{{"blob", "a\0\xFF"s}, {"octets", "b\0"s}, {"empty", ""}}));
+}
+
+TEST_F(Operations, ARecursiveListingSeesOwnChangesAndFollowsNoLink) {
+    given({{"a/gone", ""}, {"a/b/kept", ""}, {"a.txt", ""}});
+    fs::create_directory_symlink("..", root / "a/up");
+    run([](const Docs& docs) {
+        docs.remove("a/gone");
+        docs.write("a/b/c/new", "");
+        EXPECT_THAT(docs.list_recursive(),
+                    ElementsAre("a", "a/b", "a/b/c", "a/b/c/new", "a/b/kept", "a/up", "a.txt"));
+        EXPECT_THAT(docs.list_recursive("a/b"), ElementsAre("c", "c/new", "kept"));
+        EXPECT_THAT(docs.list_recursive("missing"), IsEmpty());
+    });
+}
+
+TEST_F(Operations, TheTimeOfTheLastWriteSurvivesARenameAndFollowsAWrite) {
+    using std::chrono::system_clock;
+    given({{"old", ""}});
+    const system_clock::time_point long_ago = std::chrono::sys_days(2001y / 2 / 3) + 4s;
+    fs::last_write_time(root / "old", std::chrono::file_clock::from_sys(long_ago));
+    const auto started = system_clock::now();
+    run([&](const Docs& docs) {
+        docs.rename("old", "moved");
+        EXPECT_EQ(docs.last_write_time("moved"), long_ago);
+        EXPECT_EQ(docs.last_write_time("old"), std::nullopt);
+        docs.append("moved", "more");
+        EXPECT_GE(docs.last_write_time("moved"), started);
+    });
+}
+
+TEST_F(Operations, AWrittenFileKeepsTheTimeThatItsTransactionSaw) {
+    std::optional<std::chrono::system_clock::time_point> seen;
+    run([&](const Docs& docs) {
+        docs.write("a", "first");
+        EXPECT_TRUE(docs.last_write_time("a"));
+        docs.write("a", "second");
+        seen = docs.last_write_time("a");
+        EXPECT_EQ(docs.last_write_time("a/"), std::nullopt);
+    });
+    run([&](const Docs& docs) { EXPECT_EQ(docs.last_write_time("a"), seen.value()); });
+    Program({.root = temp / "missing"}).run([](const Docs& docs) {
+        EXPECT_EQ(docs.last_write_time("."), std::nullopt);
+    });
+}
+
 TEST_F(Operations, ATransactionSeesItsOwnChangesAndNobodyElseDoes) {
     given({{"old", "old"}, {"gone", "gone"}});
     const Tree before = tree();

@@ -1,3 +1,4 @@
+#include <array>
 #include <cerrno>
 
 #include <grp.h>
@@ -20,6 +21,28 @@ struct stat stat_of(const fs::path& path) {
     struct stat status{};
     EXPECT_EQ(::lstat(path.c_str(), &status), 0) << path;
     return status;
+}
+
+constexpr const char* access_list = "system.posix_acl_access";
+constexpr const char* default_list = "system.posix_acl_default";
+
+/// Sets a list that gives `rights` to one more user, and nothing to the group and to others.
+void grant(const fs::path& path, const char* list, std::uint32_t user, std::uint32_t rights) {
+    const std::uint32_t bits = rights << 16U;
+    const std::array<std::uint32_t, 11> words{2,   0x70001,     ~0U, bits | 0x02, user, 0x04,
+                                              ~0U, bits | 0x10, ~0U, 0x20,        ~0U};
+    ASSERT_EQ(::setxattr(path.c_str(), list, words.data(), sizeof words, 0), 0);
+}
+
+/// The mode and both lists.
+std::string access_of(const fs::path& path) {
+    std::string text = std::to_string(mode_of(path));
+    for (const char* list : {access_list, default_list}) {
+        std::string bytes(100, '\0');
+        ::getxattr(path.c_str(), list, bytes.data(), bytes.size());
+        text += bytes;
+    }
+    return text;
 }
 
 class Paths : public RootTest {
@@ -182,6 +205,58 @@ TEST_F(Paths, OwnersGroupsAndExtendedAttributesSurvive) {
     EXPECT_EQ(::getxattr((root / "a").c_str(), "user.tag", nullptr, 0), supported ? 3 : -1);
 }
 
+TEST_F(Paths, NewFilesAndFoldersGetWhatTheSystemWouldGiveThem) {
+    given({{"shared", "/"}, {"plain", "/"}});
+    const mode_t mask = ::umask(077);
+    const auto expect_as_by_hand = [&](const std::string& round) {
+        for (const std::string& folder : {round, "shared/" + round, "plain/" + round}) {
+            run([&](const Docs& docs) {
+                docs.write(folder + ".txt", "x");
+                docs.append(folder + "/deep/file", "x");
+            });
+            given({{folder + " by hand.txt", "x"}, {folder + " by hand/deep/file", "x"}});
+            for (const char* rest : {".txt", "", "/deep", "/deep/file"}) {
+                EXPECT_EQ(access_of(root / (folder + rest)),
+                          access_of(root / (folder + " by hand" + rest)))
+                    << folder << rest;
+            }
+        }
+    };
+    grant(root, default_list, 4242, 06);
+    grant(root / "shared", default_list, 4343, 07);
+    expect_as_by_hand("first");
+    ASSERT_EQ(::removexattr(root.c_str(), default_list), 0);
+    expect_as_by_hand("second");
+    // A list that is set on all folders at once reaches the staging folder too.
+    grant(root / ".jtx/stage", default_list, 4242, 06);
+    expect_as_by_hand("third");
+    ::umask(mask);
+}
+
+TEST_F(Paths, TheStateFollowsThePermissionsOfTheRoot) {
+    const auto modes_after = [&](unsigned mode) {
+        fs::permissions(root, fs::perms(mode));
+        run([](const Docs& docs) { docs.write("a", "a"), docs.write("b", "b"); });
+        return std::vector{mode_of(root / ".jtx"), mode_of(root / ".jtx/log"),
+                           mode_of(root / ".jtx/stage"), mode_of(root / ".jtx/lock")};
+    };
+    EXPECT_THAT(modes_after(0700), ElementsAre(0700U, 0600U, 0700U, 0600U));
+    EXPECT_THAT(modes_after(02775), ElementsAre(02775U, 0664U, 02770U, 0660U));
+    EXPECT_THAT(modes_after(0750), ElementsAre(0750U, 0640U, 0700U, 0600U));
+    grant(root, access_list, 4242, 07);
+    run([](const Docs& docs) { docs.remove("a"); });
+    EXPECT_EQ(access_of(root / ".jtx"), access_of(root));
+}
+
+TEST_F(Paths, AFileThatTheSystemMakesUpIsReadToItsEnd) {
+    run([](const Docs& docs) {
+        docs.copy_in("/proc/version", "version");
+        docs.copy_in("/sys/devices/system/cpu/online", "online");
+    });
+    EXPECT_THAT(read_file(root / "version").value(), testing::StartsWith("Linux"));
+    EXPECT_THAT(read_file(root / "online").value(), testing::MatchesRegex("[-,0-9]+\n"));
+}
+
 TEST_F(Paths, ANameTooLongIsRefusedAtOnce) {
     std::string deep;
     for (int level = 0; level < 20; ++level) {
@@ -216,6 +291,23 @@ TEST_F(Paths, AMissingPermissionStopsTheCommitBeforeAnythingChanges) {
     });
     fs::permissions(root / "tree/locked", fs::perms(0755));
     EXPECT_EQ(tree(), before);
+}
+
+TEST_F(Paths, AProgramGoesOnAfterAllFilesWereMadeReadOnly) {
+    as_plain_user([&] {
+        run([](const Docs& docs) { docs.write("a", ""); });
+        run([](const Docs& docs) { docs.write("b", ""); });
+        for (const char* bytes : {"first", "second", "third"}) {
+            run([&](const Docs& docs) { docs.write("a", bytes), docs.write("b", bytes); });
+            for (const auto& entry : fs::recursive_directory_iterator(root)) {
+                if (entry.is_regular_file()) {
+                    fs::permissions(entry, fs::perms(0444));
+                }
+            }
+        }
+        Program({.root = root}).run([](const Docs& docs) { docs.remove("b"); });
+    });
+    EXPECT_EQ(tree(), (Tree{{"a", "third"}}));
 }
 
 TEST_F(Paths, AUserWhoMayOnlyReadTheRootCanReadIt) {

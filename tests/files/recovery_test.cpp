@@ -2,7 +2,7 @@
 #include <random>
 #include <thread>
 
-#include "files_support.hpp"
+#include "crash_test.hpp"
 #include "log/log_format.hpp"
 
 namespace jtx::test {
@@ -10,58 +10,14 @@ namespace {
 
 using namespace std::literals;
 using testing::AllOf;
-using testing::ElementsAre;
 using testing::HasSubstr;
 using testing::IsEmpty;
 using testing::SizeIs;
 
 using Body = std::function<void(Docs)>;
 
-/// A root that cannot prepare, and so always decides, as a database does.
-class Decider : public Files {
-public:
-    using Files::Files;
-    [[nodiscard]] Traits traits() const override {
-        return {.stage = Stage::database, .keeps_decisions = true};
-    }
-};
-
-class Recovery : public RootTest {
+class Recovery : public CrashTest {
 protected:
-    enum class Dies { before_the_decision, after_the_decision };
-
-    /// Leaves the work of `body` prepared in the root.
-    void crash_in(const Body& body, Dies when) {
-        ChildProcess child([&] {
-            Program doomed({.root = root}, [&](const Event& event) {
-                if (event.kind ==
-                    (when == Dies::before_the_decision ? EventKind::prepare : EventKind::commit)) {
-                    crash();
-                }
-            });
-            const auto db = add_decider(doomed, decider);
-            doomed.manager.run([&](Transaction& tx) {
-                tx.use(db).write("row", "row");
-                body(tx.use(doomed.docs));
-            });
-        });
-        ASSERT_EQ(child.wait(), ChildProcess::killed);
-    }
-
-    static Handle<Decider> add_decider(Program& to, const fs::path& path) {
-        return to.manager.add<Decider>("db", {.root = path});
-    }
-
-    RecoveryReport recover() {
-        add_decider(program, decider);
-        return program.manager.recover();
-    }
-
-    static void write_two(const Docs& docs) {
-        docs.write("a", "new");
-        docs.write("b", "new");
-    }
-
     /// The log without its padding.
     [[nodiscard]] std::string log_text() const {
         const std::string bytes = read_file(log).value();
@@ -81,9 +37,6 @@ protected:
         later.manager.close();
         EXPECT_EQ(tree_of(root / ".jtx"), before);
     }
-
-    fs::path decider = temp / "decider";
-    fs::path log = root / ".jtx/log";
 };
 
 TEST_F(Recovery, RollsBackWhatWasNotDecided) {
@@ -145,68 +98,63 @@ TEST_F(Recovery, APreparedBranchHoldsWhatItReadAndWrote) {
     stranger.run([](const Docs& docs) { EXPECT_EQ(docs.read("folder/written"), "oldx"); });
 }
 
-TEST_F(Recovery, NeverOverwritesWhatAPersonHasChangedSince) {
-    given({{"edited", "old"}, {"dropped", "old"}, {"deleted/x", "old"}, {"same", "old"}});
-    crash_in(
-        [](const Docs& docs) {
-            for (const char* path : {"edited", "made", "deleted/x", "same", "folder/x"}) {
-                docs.write(path, "committed");
-            }
-            docs.remove("dropped");
-        },
-        Dies::after_the_decision);
-    given({{"edited", "own"}, {"made", "own"}, {"dropped", "own"}, {"folder/y", "own"}});
-    fs::remove_all(root / "deleted");
-
-    const auto report = recover();
-    ASSERT_THAT(report.failed, SizeIs(1));
-    EXPECT_THAT(report.failed[0].reason, AllOf(HasSubstr("dropped"), HasSubstr("2 more")));
-    EXPECT_THAT(std::exchange(program.errors, {}), SizeIs(1));
-    EXPECT_EQ(tree(), (Tree{{"edited", "own"},
-                            {"made", "own"},
-                            {"dropped", "own"},
-                            {"deleted", "/"},
-                            {"deleted/x", "committed"},
-                            {"same", "committed"},
-                            {"folder", "/"},
-                            {"folder/x", "committed"},
-                            {"folder/y", "own"}}));
-    const auto committed = testing::Pair(testing::_, "committed");
-    EXPECT_THAT(tree_of(root / ".jtx/kept"), ElementsAre(committed, committed));
+TEST_F(Recovery, WritesASmallFileAgainWhoseStagedCopyIsMissingOrTorn) {
+    given({{"a", "old"}});
+    fs::permissions(root / "a", fs::perms(0755));
+    crash_in(write_two, Dies::after_the_decision);
+    const Tree staged = staged_in(root);
+    ASSERT_THAT(staged, SizeIs(2));
+    fs::remove(root / ".jtx/stage" / staged.begin()->first);
+    write_file(root / ".jtx/stage" / staged.rbegin()->first, "n");
+    EXPECT_THAT(recover().committed, SizeIs(1));
+    EXPECT_EQ(tree(), (Tree{{"a", "new"}, {"b", "new"}}));
+    EXPECT_EQ(mode_of(root / "a"), 0755U);
 }
 
-TEST_F(Recovery, DoesNotRepeatACommitThatWasApplied) {
-    ChildProcess child([&] {
-        run(write_two);
+// btrfs can bring back a slot that an earlier recovery has replaced by a new file.
+TEST_F(Recovery, AnOldSlotBesideItsCarriedFileIsNoEdit) {
+    crash_in(write_two, Dies::after_the_decision);
+    const Tree staged = staged_in(root);
+    ChildProcess recoverer([&] {
+        Program other({.root = root});
+        add_decider(other, decider);
+        other.manager.recover();
         crash();
     });
-    child.wait();
-    given({{"a", "own"}});
-    fs::remove(root / "b");
-    EXPECT_THAT(recover().in_doubt, IsEmpty());
-    EXPECT_EQ(tree(), (Tree{{"a", "own"}}));
+    ASSERT_EQ(recoverer.wait(), ChildProcess::killed);
+    write_file(root / ".jtx/stage" / staged.begin()->first, "n");
+    EXPECT_THAT(recover().failed, IsEmpty());
+    EXPECT_EQ(tree(), (Tree{{"a", "new"}, {"b", "new"}}));
 }
 
-TEST_F(Recovery, FollowsNoLinkThatHasReplacedAFolder) {
-    given({{"folder", "/"}});
-    crash_in([](const Docs& docs) { docs.write("folder/x", "x"); }, Dies::after_the_decision);
-    fs::rename(root / "folder", temp / "outside");
-    given({{"folder", "-> ../outside"}});
-    EXPECT_THAT(recover().in_doubt, SizeIs(1));
-    EXPECT_THAT(tree_of(temp / "outside"), IsEmpty());
-    fs::remove(root / "folder");
-    EXPECT_THAT(program.manager.recover().committed, SizeIs(1));
-}
-
-TEST_F(Recovery, ACopyOfADeciderDoesNotAnswerForItButAMovedOneDoes) {
-    crash_in(write_two, Dies::before_the_decision);
-    fs::copy(decider, temp / "copy", fs::copy_options::recursive);
-    Program with_copy({.root = root});
-    add_decider(with_copy, temp / "copy");
-    EXPECT_THAT(with_copy.manager.recover().in_doubt, SizeIs(1));
-
-    fs::rename(std::exchange(decider, temp / "moved"), temp / "moved");
-    EXPECT_THAT(recover().rolled_back, SizeIs(1));
+TEST_F(Recovery, TheLogCarriesAFileOnlyForThoseWhoMayReadItAndOnlyForAWhile) {
+    given({{"public", ""}, {"private", ""}, {"closed/public", ""}});
+    for (const auto& [path, mode] : std::map<std::string, unsigned>{{".", 0755},
+                                                                    {"public", 0644},
+                                                                    {"private", 0640},
+                                                                    {"closed", 0750},
+                                                                    {"closed/public", 0644}}) {
+        fs::permissions(root / path, fs::perms(mode));
+    }
+    const auto db = add_decider(program, decider);
+    const auto is_carried = [&](const char* path, const std::string& secret) {
+        program.manager.run([&](Transaction& tx) {
+            tx.use(db).write("row", "row");
+            tx.use(program.docs).write(path, secret);
+        });
+        return log_text().find(secret) != std::string::npos;
+    };
+    EXPECT_TRUE(is_carried("public", "first"));
+    EXPECT_FALSE(is_carried("private", "second"));
+    EXPECT_FALSE(is_carried("closed/public", "third"));
+    fs::permissions(root, fs::perms(0750));
+    EXPECT_TRUE(is_carried("private", "fourth"));
+    fs::permissions(root, fs::perms(0755));
+    EXPECT_TRUE(is_carried("public", "fifth"));
+    EXPECT_THAT(log_text(), Not(HasSubstr("fourth")));
+    EXPECT_EQ(mode_of(log), 0644U);
+    program.manager.close();
+    EXPECT_THAT(log_text(), Not(HasSubstr("fifth")));
 }
 
 TEST_F(Recovery, ATornTailIsNormal) {
@@ -245,7 +193,7 @@ TEST_F(Recovery, ANewerFormatIsRefusedAndLeftAlone) {
     crash_in(write_two, Dies::after_the_decision);
     const std::string text = log_text();
     fs::remove(root / ".jtx/lock");
-    expect_refusal("jtx-files 2 and whatever follows", "format version 2");
+    expect_refusal("jtx-files 3 and whatever follows", "format version 3");
     write_file(log, text);
     EXPECT_THAT(recover().committed, SizeIs(1));
 }
@@ -297,41 +245,6 @@ TEST_F(Recovery, RandomKillsLeaveEveryCommitWhole) {
                                 {"previous", "/"},
                                 {"previous/count", std::to_string(std::stoi(count) - 1)}}));
     }
-}
-
-// The fixtures are two roots of one transaction, killed while the one that decides was renaming.
-class Version1 : public RootTest {
-protected:
-    void load(const char* fixture) const {
-        fs::copy(fs::path(JTX_FIXTURES) / "version-1" / fixture, root, fs::copy_options::recursive);
-    }
-
-    const Tree committed{{"archive", "/"},
-                         {"archive/draft.txt", "draft\n"},
-                         {"index.txt", "new index\n"},
-                         {"new invoice.txt", "invoice\n"}};
-};
-
-TEST_F(Version1, AHalfAppliedCommitIsCompletedAtFirstUse) {
-    load("half-applied");
-    run([](const Docs& docs) { EXPECT_FALSE(docs.exists("unrelated")); });
-    EXPECT_EQ(tree(), committed);
-}
-
-TEST_F(Version1, APreparedBranchIsListedAndCommitted) {
-    load("prepared");
-    const auto branches = program.manager.in_doubt();
-    ASSERT_THAT(branches, SizeIs(1));
-    EXPECT_THAT(program.manager.resolve(branches[0].transaction.value(), Verdict::commit).committed,
-                SizeIs(1));
-    EXPECT_EQ(tree(), committed);
-}
-
-TEST_F(Version1, AnEditThatStopsAPartOfACommitIsReportedAtFirstUse) {
-    load("half-applied");
-    given({{"new invoice.txt", "own"}});
-    run([](const Docs& docs) { EXPECT_EQ(docs.read("new invoice.txt"), "own"); });
-    EXPECT_THAT(std::exchange(program.errors, {}), ElementsAre(HasSubstr(".jtx/kept/")));
 }
 
 }  // namespace

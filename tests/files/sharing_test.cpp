@@ -2,9 +2,11 @@
 #include <list>
 #include <thread>
 
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "files_support.hpp"
+#include "support/platform/byte_locks.hpp"
 
 namespace jtx::test {
 namespace {
@@ -38,17 +40,21 @@ protected:
 
     /// Commits to this root and another, and calls `hold` while it has their locks.
     void commit_and_hold(const std::function<void()>& hold) {
-        Program holder({.root = root}, [&](const Event& event) {
-            if (event.kind == EventKind::prepare) {
-                hold();
-            }
-        });
+        Program& holder =
+            holders.emplace_back(Files::Options{.root = root}, [hold](const Event& event) {
+                if (event.kind == EventKind::prepare) {
+                    hold();
+                }
+            });
         const auto other = holder.manager.add<Files>("other", {.root = temp / "other"});
         holder.manager.run([&](Transaction& tx) {
             tx.use(holder.docs).write("held", "held");
             tx.use(other).write("held", "held");
         });
     }
+
+    /// They stay open, since closing rewrites the log and so empties its queue of waiters.
+    std::list<Program> holders;
 };
 
 TEST_F(Sharing, WhateverWasReadIsCheckedAtTheCommit) {
@@ -171,27 +177,128 @@ TEST_F(Sharing, ThreadsAndProcessesLoseNoUpdateAndSeeNoHalfCommit) {
     EXPECT_EQ(tree(), (Tree{{"a", "80"}, {"tree", "/"}, {"tree/b", "80"}}));
 }
 
-TEST_F(Sharing, TheWaitForAnotherCommitIsBoundedAndSparesReadersOfOtherPaths) {
+TEST_F(Sharing, TheWaitForAnotherCommitIsBoundedAndSparesOtherPaths) {
     given({{"a", "a"}});
     Program hasty({.root = root, .lock_timeout = 20ms});
-    const Body write = [](const Docs& docs) { docs.write("b", "b"); };
+    const Body write = [](const Docs& docs) { docs.write("held", "b"); };
     commit_and_hold([&] {
         std::jthread([&] {
-            EXPECT_THAT(hasty.running(write), ThrowsMessage<Conflict>(HasSubstr("the root")));
+            EXPECT_THAT(hasty.running(write), ThrowsMessage<Conflict>(HasSubstr("\"held\"")));
             EXPECT_THROW(run(write, {.timeout = 20ms}), Timeout);
-            hasty.run([](const Docs& docs) { EXPECT_EQ(docs.read("a"), "a"); });
+            hasty.run([](const Docs& docs) { docs.write("b", docs.read("a").value()); });
         });
     });
     EXPECT_NO_THROW(hasty.run(write));
 }
 
+TEST_F(Sharing, ABranchKnowsWhetherAnotherProcessWaitsForIt) {
+    class Watched : public Files {
+    public:
+        struct Options {
+            fs::path root;
+            Branch** branch;
+        };
+        explicit Watched(const Options& options) : Files({options.root}), branch_(options.branch) {}
+        std::unique_ptr<Branch> begin(Context& context) override {
+            auto branch = Files::begin(context);
+            *branch_ = branch.get();
+            return branch;
+        }
+
+    private:
+        Branch** branch_;
+    };
+    ChildProcess waiter([&] {
+        ASSERT_TRUE(eventually([&] { return fs::exists(temp / "go"); }));
+        Program({.root = root, .lock_timeout = 60s}).run([](const Docs& docs) {
+            docs.append("held", ", later");
+        });
+    });
+    Branch* branch = nullptr;
+    Manager manager(program.errors, [&](const Event& event) {
+        if (event.kind == EventKind::prepare) {
+            EXPECT_FALSE(branch->is_awaited());
+            write_file(temp / "go", "");
+            EXPECT_TRUE(eventually([&] { return branch->is_awaited(); }));
+        }
+    });
+    const auto watched = manager.add<Watched>("watched", {root, &branch});
+    const auto other = manager.add<Files>("other", {.root = temp / "other"});
+    manager.run([&](Transaction& tx) {
+        tx.use(watched).write("held", "first");
+        tx.use(other).write("held", "first");
+    });
+    EXPECT_EQ(waiter.wait(), 0);
+    EXPECT_EQ(read_file(root / "held"), "first, later");
+}
+
+TEST_F(Sharing, WhoeverWaitsForAPathGetsItBeforeThoseWhoComeLater) {
+    const auto appending = [&](const char* text) {
+        return [this, text] {
+            Program({.root = root, .lock_timeout = 60s}).run([&](const Docs& docs) {
+                docs.append("held", text);
+            });
+        };
+    };
+    ChildProcess first([&] {
+        ASSERT_TRUE(eventually([&] { return fs::exists(temp / "go"); }));
+        appending(", first")();
+    });
+    commit_and_hold([&] {
+        write_file(temp / "go", "");
+        EXPECT_TRUE(eventually(
+            [&] { return read_file(root / ".jtx/log")->find("\nwait ") != std::string::npos; }));
+        // It must not be stopped with the root's lock, which this commit needs once more.
+        const auto lock = detail::ByteLocks::on_file(root / ".jtx/lock");
+        EXPECT_TRUE(
+            eventually([&] { return lock->try_lock(0, 1, detail::ByteLocks::Kind::exclusive); }));
+        first.signal(SIGSTOP);
+        EXPECT_EQ(::waitpid(first.pid(), nullptr, WUNTRACED), first.pid());
+    });
+    const Body write = [](const Docs& docs) { docs.write("held", "overtaken"); };
+    EXPECT_THROW(run(write, {.timeout = 20ms}), Timeout);
+    first.signal(SIGCONT);
+    EXPECT_EQ(first.wait(), 0);
+    EXPECT_EQ(read_file(root / "held"), "held, first");
+}
+
+TEST_F(Sharing, RecoveryDoesNotTakeTheBranchOfALivingOwnerForFinished) {
+    Program hasty({.root = root, .lock_timeout = 20ms});
+    hasty.manager.add<Files>("other", {.root = temp / "other", .lock_timeout = 20ms});
+    const auto recover = [&] {
+        const auto report = hasty.manager.recover();
+        EXPECT_THAT(report.in_doubt, testing::SizeIs(1));
+        EXPECT_THAT(report.committed, IsEmpty());
+        EXPECT_THAT(report.rolled_back, IsEmpty());
+    };
+    // Once before the decision, and once after it.
+    int pauses = 0;
+    Program owner({.root = root}, [&](const Event& event) {
+        if ((event.kind == EventKind::prepare || event.kind == EventKind::commit) &&
+            !event.resource.empty() && ++pauses <= 2) {
+            std::jthread(recover).join();
+        }
+    });
+    const auto other = owner.manager.add<Files>("other", {.root = temp / "other"});
+    owner.manager.run([&](Transaction& tx) {
+        tx.use(owner.docs).write("a", "a");
+        tx.use(other).write("a", "a");
+    });
+    EXPECT_EQ(pauses, 3);
+    EXPECT_EQ(tree(), tree_of(temp / "other"));
+}
+
 TEST_F(Sharing, TwoNamesForOneRootDoNotWaitForEachOther) {
     given({{"a", "a"}});
     const auto twin = program.manager.add<Files>("twin", {.root = root / "."});
-    const auto both = [&](Transaction& tx) {
-        tx.use(twin).write("b", tx.use(program.docs).read("a").value());
+    const auto copy_to = [&](const char* path) {
+        program.manager.run([&](Transaction& tx) {
+            tx.use(twin).write(path, tx.use(program.docs).read("a").value());
+        });
     };
-    EXPECT_THROW(program.manager.run(both), SelfDeadlock);
+    EXPECT_THROW(copy_to("a"), SelfDeadlock);
+    copy_to("b");
+    EXPECT_EQ(tree(), (Tree{{"a", "a"}, {"b", "a"}}));
 }
 
 TEST_F(Sharing, AForkedChildCannotHarmItsParentsTransaction) {
@@ -217,7 +324,7 @@ TEST_F(Sharing, AForkedChildDoesNotReleaseItsParentsLock) {
     commit_and_hold([&] {
         ChildProcess child([&] {
             Program hasty({.root = root, .lock_timeout = 20ms});
-            EXPECT_THROW(hasty.run([](const Docs& docs) { docs.write("b", "b"); }), Conflict);
+            EXPECT_THROW(hasty.run([](const Docs& docs) { docs.write("held", "b"); }), Conflict);
         });
         EXPECT_EQ(child.wait(), 0);
     });
@@ -234,10 +341,10 @@ TEST_F(Sharing, AForkedChildDoesNotKeepADeadParentsLockAlive) {
         });
     });
     EXPECT_EQ(parent.wait(), ChildProcess::killed);
-    run([](const Docs& docs) { docs.write("b", "b"); });
-    fs::remove(temp / "stay");
     program.manager.add<Files>("other", {.root = temp / "other"});
     EXPECT_THAT(program.manager.recover().in_doubt, IsEmpty());
+    run([](const Docs& docs) { docs.write("held", "b"); });
+    fs::remove(temp / "stay");
 }
 
 TEST_F(Sharing, RecoveryDeletesWhatTheDeadStagedAndKeepsWhatTheLivingDo) {
@@ -278,6 +385,9 @@ TEST_F(Sharing, ACleanUpOfEmptyFoldersDoesNoHarm) {
     ASSERT_TRUE(fs::remove(root / ".jtx/stage"));
     run([](const Docs& docs) { docs.rename("a", "new/a"); });
     EXPECT_EQ(tree(), (Tree{{"b", "2"}, {"new", "/"}, {"new/a", "1"}}));
+    ASSERT_TRUE(fs::remove(root / ".jtx/stage"));
+    run([](const Docs& docs) { docs.remove_all("new"); });
+    EXPECT_EQ(tree(), (Tree{{"b", "2"}}));
 }
 
 }  // namespace

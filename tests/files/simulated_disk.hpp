@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cctype>
 #include <cerrno>
 #include <functional>
 #include <map>
@@ -20,11 +21,13 @@ namespace files = detail::files;
 
 /// What a disk in memory holds, and which of it would survive a power loss.
 ///
-/// It promises no more than disk.hpp assumes. A rename is made durable only by a sync of the
-/// folder that it leads to, and a failed sync of a file loses its new bytes for good.
+/// It promises no more than disk.hpp assumes. A new name is made durable only by a sync of its
+/// folder, and a failed sync of a file loses its new bytes for good.
 struct DiskImage {
     using Id = std::uint64_t;
     static constexpr Id top = 1;
+    /// In a NameChange: that name does not change, but its earlier changes come first.
+    static constexpr Id after = ~Id{0};
 
     struct Contents {
         std::string bytes{};
@@ -52,10 +55,10 @@ struct DiskImage {
     void apply(const NameChange& change, Contents Inode::* side) {
         for (const auto& [name, id] : change) {
             auto& entries = (inodes.at(name.first).*side).entries;
-            if (id != 0) {
-                entries[name.second] = id;
-            } else {
+            if (id == 0) {
                 entries.erase(name.second);
+            } else if (id != after) {
+                entries[name.second] = id;
             }
         }
     }
@@ -67,7 +70,7 @@ struct DiskImage {
         for (auto index = unsynced.size(); index-- > 0;) {
             picked[index] = chosen(unsynced[index]);
             for (const auto& [name, id] : unsynced[index]) {
-                picked[index] = picked[index] || names.contains(name);
+                picked[index] = picked[index] || (id != after && names.contains(name));
             }
             for (const auto& [name, id] : picked[index] ? unsynced[index] : NameChange()) {
                 names.insert(name);
@@ -107,12 +110,27 @@ struct DiskImage {
         return image;
     }
 
+    /// The name under which a folder has that entry, or would store it.
+    [[nodiscard]] std::string spelling(Id folder, std::string_view name) const {
+        const auto same = [](char one, char other) {
+            return std::tolower(static_cast<unsigned char>(one)) ==
+                   std::tolower(static_cast<unsigned char>(other));
+        };
+        for (const auto& [listed, id] : inodes.at(folder).seen.entries) {
+            if ((like_windows && std::ranges::equal(listed, name, same)) ||
+                (folded && folded(listed) == folded(name))) {
+                return listed;
+            }
+        }
+        return std::string(name);
+    }
+
     [[nodiscard]] Id find(std::string_view path) const {
         Id id = top;
         for (const auto name : files::split(path, '/')) {
             if (!name.empty() && id != 0) {
                 const auto& entries = inodes.at(id).seen.entries;
-                const auto found = entries.find(std::string(name));
+                const auto found = entries.find(spelling(id, name));
                 id = found != entries.end() ? found->second : 0;
             }
         }
@@ -122,10 +140,16 @@ struct DiskImage {
     std::map<Id, Inode> inodes{{top, {}}};
     std::vector<NameChange> unsynced;
     std::uint64_t clock = 0;
+    /// Whether it ignores case, and refuses a name with a colon.
+    bool like_windows = false;
+    /// If set, names for which it gives the same text are one name.
+    std::function<std::string(std::string_view)> folded{};
+    /// Whether a file that moves to another folder loses its old name in a step of its own.
+    bool like_btrfs = false;
 };
 
 /// A disk in memory, for one thread.
-class SimulatedDisk final : public files::Disk {
+class SimulatedDisk : public files::Disk {
 public:
     using Id = DiskImage::Id;
     using Kind = files::Kind;
@@ -136,10 +160,21 @@ public:
     /// Called before each operation, with its name and path. A result other than 0 is the errno
     /// that it fails with.
     std::function<int(std::string_view, const std::string&)> before;
+    /// Whether a failed sync of a folder keeps its new names from ever becoming durable.
+    bool drops_names_on_failure = false;
+    /// A write beyond this finds the disk full.
+    std::uint64_t longest_file = ~std::uint64_t{0};
 
     std::string real_path(const std::string& path) override {
         enter("look up", path);
         return path;
+    }
+    files::DiskTraits traits(const std::string& /*folder*/) override {
+        return {.plain_names = !image.like_windows && !image.folded};
+    }
+    std::optional<detail::FileIdentity> identity(const std::string& path) override {
+        const Id id = inode(path);
+        return id != 0 ? std::optional(detail::FileIdentity{id}) : std::nullopt;
     }
     files::Status status(const std::string& path) override {
         enter("look up", path);
@@ -158,7 +193,15 @@ public:
     std::string read_link(const std::string& path) override {
         return image.inodes.at(inode(path)).seen.bytes;
     }
-    bool may_change(const std::string& folder) override { return image.find(folder) != 0; }
+    std::optional<files::Permissions> permissions(const std::string& path) override {
+        const files::Status found = status(path);
+        return found.kind != Kind::missing ? std::optional(files::Permissions{found.mode})
+                                           : std::nullopt;
+    }
+    files::AccessList default_list(const std::string& /*folder*/) override { return {}; }
+    int change_refusal(const std::string& folder) override {
+        return image.find(folder) != 0 ? 0 : ENOENT;
+    }
     bool acts_as(std::uint32_t /*owner*/) override { return true; }
 
     std::unique_ptr<files::File> open(const std::string& path, Open /*purpose*/) override {
@@ -168,7 +211,7 @@ public:
     std::unique_ptr<files::File> create(const std::string& path, std::uint32_t mode) override {
         return std::make_unique<OpenFile>(*this, add(path, Kind::file, {"", mode & 0755U}), path);
     }
-    std::unique_ptr<files::LockFile> open_lock(const std::string& path) override {
+    std::unique_ptr<detail::ByteLocks> open_lock(const std::string& path) override {
         const Id id = inode(path);
         return id != 0 ? std::make_unique<Lock>(*this, id, path) : nullptr;
     }
@@ -192,8 +235,19 @@ public:
         require(
             old == 0 || (status_of(old).kind != Kind::folder && status_of(id).kind != Kind::folder),
             to, EISDIR);
+        const auto source = name_of(from);
+        const auto target = name_of(to);
+        if (old == id) {
+            return;
+        }
         image.inodes.at(id).changed = ++image.clock;
-        change({{name_of(from), 0}, {name_of(to), id}});
+        if (image.like_btrfs && source.first != target.first &&
+            status_of(id).kind != Kind::folder) {
+            change({{source, DiskImage::after}, {target, id}});
+            change({{target, DiskImage::after}, {source, 0}});
+        } else {
+            change({{source, 0}, {target, id}});
+        }
     }
     void remove(const std::string& path) override {
         enter("remove", path);
@@ -203,11 +257,27 @@ public:
         }
     }
     void sync_folder(const std::string& folder) override {
-        enter("sync", folder);
+        const int code = before ? before("sync", folder) : 0;
+        if (code != 0 && drops_names_on_failure) {
+            std::erase_if(image.unsynced, [&](const auto& change) {
+                return change.back().first.first == image.find(folder);
+            });
+        }
+        require(code == 0, folder, code);
         if (const Id id = image.find(folder)) {
             image.inodes.at(id).durable.mode = image.inodes.at(id).seen.mode;
             image.persist([&](const auto& change) { return change.back().first.first == id; });
         }
+    }
+    /// As on the common file systems, this takes no sync of its own.
+    void sync_new_names(const std::string& folder) override {
+        enter("look up", folder);
+        const Id id = image.find(folder);
+        image.persist([&](const auto& change) {
+            const auto& [name, created] = change.back();
+            return change.size() == 1 && name.first == id && created != 0 &&
+                   image.inodes.at(created).unsynced.empty();
+        });
     }
 
 private:
@@ -227,6 +297,7 @@ private:
         }
         /// A write that fails has written half.
         void write(std::uint64_t offset, std::string_view bytes) override {
+            require(offset + bytes.size() <= disk_.longest_file, path_, ENOSPC);
             const int code = disk_.before ? disk_.before("write", path_) : 0;
             bytes = bytes.substr(0, code != 0 ? bytes.size() / 2 : bytes.size());
             DiskImage::put(node().seen.bytes, offset, bytes);
@@ -234,6 +305,7 @@ private:
             node().changed = ++disk_.image.clock;
             require(code == 0, path_, code);
         }
+        bool clone(files::File& /*source*/) override { return false; }
         void start_sync() noexcept override {}
         void sync() override {
             sync_data();
@@ -256,14 +328,14 @@ private:
         std::string path_;
     };
 
-    class Lock final : public files::LockFile {
+    class Lock final : public detail::ByteLocks {
     public:
         Lock(SimulatedDisk& disk, Id id, std::string path)
             : disk_(disk), id_(id), path_(std::move(path)) {}
         ~Lock() override { unlock(0, ~std::uint64_t{0}); }
 
-        bool try_lock(std::uint64_t first, std::uint64_t count) override {
-            if (locked_by_another(first) || locked_by_another(first + count - 1)) {
+        bool try_lock(std::uint64_t first, std::uint64_t count, Kind /*kind*/) override {
+            if (locked_by_another(first, 1) || locked_by_another(first + count - 1, 1)) {
                 return false;
             }
             disk_.locks_[{id_, first}] = disk_.locks_[{id_, first + count - 1}] = this;
@@ -274,7 +346,7 @@ private:
                 return lock.second == this && lock.first.second - first < count;
             });
         }
-        bool locked_by_another(std::uint64_t byte) override {
+        bool locked_by_another(std::uint64_t byte, std::uint64_t /*count*/) override {
             disk_.enter("lock", path_);
             const auto found = disk_.locks_.find({id_, byte});
             return found != disk_.locks_.end() && found->second != this;
@@ -310,7 +382,8 @@ private:
     [[nodiscard]] DiskImage::Name name_of(const std::string& path) const {
         const Id folder = image.find(files::parent_of(path));
         require(status_of(folder).kind == Kind::folder, path, ENOENT);
-        return {folder, path.substr(path.rfind('/') + 1)};
+        require(!image.like_windows || path.find(':') == std::string::npos, path, EINVAL);
+        return {folder, image.spelling(folder, files::name_of(path))};
     }
     void change(const DiskImage::NameChange& names) {
         image.apply(names, &DiskImage::Inode::seen);

@@ -1,10 +1,12 @@
+#include <algorithm>
 #include <cmath>
 
 #include <jtx/files.hpp>
 
 #include "commit/branch.hpp"
+#include "support/json_text.hpp"
+#include "support/utf8_path.hpp"
 #include "transaction/copy.hpp"
-#include "json_text.hpp"
 
 namespace jtx {
 namespace {
@@ -14,8 +16,28 @@ using detail::files::FileBranch;
 using detail::files::Kind;
 using detail::files::View;
 
+/// A user's path as UTF-8, with a slash between names.
+std::string text_of(const std::filesystem::path& path) {
+    std::string text = detail::to_utf8(path);
+    if (path.has_root_name()) {
+        throw UsageError("the path " + quote(text) +
+                         " names a drive or a server; paths are relative to the root");
+    }
+    std::ranges::replace(text, static_cast<char>(std::filesystem::path::preferred_separator), '/');
+    return text;
+}
+
+std::vector<std::filesystem::path> paths_of(const std::vector<std::string>& texts) {
+    std::vector<std::filesystem::path> paths;
+    paths.reserve(texts.size());
+    for (const auto& text : texts) {
+        paths.push_back(detail::path_from_utf8(text));
+    }
+    return paths;
+}
+
 /// Refuses what `read_json` would not give back as it was.
-void check_storable(const nlohmann::json& value, int depth, const std::string& path) {
+void check_storable(const nlohmann::json& value, std::size_t depth, const std::string& path) {
     const auto refuse_if = [&](bool condition, const std::string& cause) {
         if (condition) {
             throw UsageError("cannot write " + quote(path) + " as JSON: " + cause);
@@ -48,13 +70,13 @@ std::optional<std::string> read_bytes(FileBranch& branch, const std::string& pat
 }  // namespace
 
 std::optional<std::string> Files::Access::read(const Path& path) const {
-    return branch_.read([&](FileBranch& branch) { return read_bytes(branch, path.native()); });
+    return branch_.read([&](FileBranch& branch) { return read_bytes(branch, text_of(path)); });
 }
 
 bool Files::Access::read(const Path& path,
                          const std::function<void(std::istream&)>& consume) const {
     return branch_.stream([&](FileBranch& branch) {
-        const auto file = branch.work().open(path.native());
+        const auto file = branch.work().open(text_of(path));
         if (file) {
             file->stream_to(consume);
         }
@@ -65,8 +87,8 @@ bool Files::Access::read(const Path& path,
 std::optional<nlohmann::json> Files::Access::read_json(const Path& path) const {
     return branch_.read([&](FileBranch& branch) {
         std::optional<nlohmann::json> value;
-        if (const auto bytes = read_bytes(branch, path.native())) {
-            value.emplace(detail::parse_json_text(*bytes, path.native()));
+        if (const auto bytes = read_bytes(branch, text_of(path))) {
+            value.emplace(detail::parse_json_text(*bytes, text_of(path)));
         }
         return value;
     });
@@ -74,33 +96,51 @@ std::optional<nlohmann::json> Files::Access::read_json(const Path& path) const {
 
 bool Files::Access::exists(const Path& path) const {
     return branch_.read(
-        [&](FileBranch& branch) { return branch.work().kind(path.native()) != Kind::missing; });
+        [&](FileBranch& branch) { return branch.work().kind(text_of(path)) != Kind::missing; });
 }
 
 bool Files::Access::is_directory(const Path& path) const {
     return branch_.read(
-        [&](FileBranch& branch) { return branch.work().kind(path.native()) == Kind::folder; });
+        [&](FileBranch& branch) { return branch.work().kind(text_of(path)) == Kind::folder; });
 }
 
 std::optional<std::uint64_t> Files::Access::size(const Path& path) const {
-    return branch_.read([&](FileBranch& branch) { return branch.work().size(path.native()); });
+    return branch_.read([&](FileBranch& branch) { return branch.work().size(text_of(path)); });
 }
 
 std::vector<Files::Access::Path> Files::Access::list(const Path& folder) const {
-    const auto names =
-        branch_.read([&](FileBranch& branch) { return branch.work().list(folder.native()); });
-    return {names.begin(), names.end()};
+    return paths_of(branch_.read(
+        [&](FileBranch& branch) { return branch.work().list(text_of(folder), false); }));
+}
+
+std::vector<Files::Access::Path> Files::Access::list_recursive(const Path& folder) const {
+    return paths_of(branch_.read(
+        [&](FileBranch& branch) { return branch.work().list(text_of(folder), true); }));
+}
+
+std::optional<std::chrono::system_clock::time_point> Files::Access::last_write_time(
+    const Path& path) const {
+    return branch_.read(
+        [&](FileBranch& branch) { return branch.work().last_write_time(text_of(path)); });
+}
+
+void Files::Access::write(const Path& path, std::span<const std::byte> bytes) const {
+    write(path, std::string_view(reinterpret_cast<const char*>(bytes.data()), bytes.size()));
+}
+
+void Files::Access::write(const Path& path, std::span<const unsigned char> bytes) const {
+    write(path, std::as_bytes(bytes));
 }
 
 void Files::Access::write(const Path& path, std::string_view bytes) const {
-    branch_.write([&](FileBranch& branch) { write_bytes(branch, path.native(), bytes); });
+    branch_.write([&](FileBranch& branch) { write_bytes(branch, text_of(path), bytes); });
 }
 
 void Files::Access::write(const Path& path,
                           const std::function<void(std::ostream&)>& produce) const {
     branch_.write(
         [&](FileBranch& branch) {
-            branch.work().write(path.native(), [&](File& file) {
+            branch.work().write(text_of(path), [&](File& file) {
                 return stream_into(file, branch.work().staging(), produce);
             });
         },
@@ -109,54 +149,54 @@ void Files::Access::write(const Path& path,
 
 void Files::Access::write_json(const Path& path, const nlohmann::json& value) const {
     branch_.write([&](FileBranch& branch) {
-        check_storable(value, 0, path.native());
+        check_storable(value, 0, text_of(path));
         try {
-            write_bytes(branch, path.native(), value.dump(2) + "\n");
+            write_bytes(branch, text_of(path), value.dump(2) + "\n");
         } catch (const nlohmann::json::type_error&) {
-            throw UsageError("cannot write " + quote(path.native()) +
+            throw UsageError("cannot write " + quote(text_of(path)) +
                              " as JSON: a string is not UTF-8");
         }
     });
 }
 
 void Files::Access::append(const Path& path, std::string_view bytes) const {
-    branch_.write([&](FileBranch& branch) { branch.work().append(path.native(), bytes); });
+    branch_.write([&](FileBranch& branch) { branch.work().append(text_of(path), bytes); });
 }
 
 void Files::Access::create_directories(const Path& folder) const {
     branch_.write([&](FileBranch& branch) {
-        branch.work().change(folder.native(),
-                             [path = folder.native()](View& view) { view.make_folder(path, {}); });
+        branch.work().change(text_of(folder),
+                             [path = text_of(folder)](View& view) { view.make_folder(path, {}); });
     });
 }
 
 void Files::Access::copy(const Path& from, const Path& to) const {
     branch_.write([&](FileBranch& branch) {
-        detail::files::copy(branch.work(), from.native(), to.native());
+        detail::files::copy(branch.work(), text_of(from), text_of(to));
     });
 }
 
 void Files::Access::copy_in(const Path& source, const Path& to) const {
     branch_.write([&](FileBranch& branch) {
-        detail::files::copy_in(branch.work(), branch.site(), source.native(), to.native());
+        detail::files::copy_in(branch.work(), branch.site(), detail::to_utf8(source), text_of(to));
     });
 }
 
 void Files::Access::rename(const Path& from, const Path& to) const {
     branch_.write([&](FileBranch& branch) {
-        branch.work().change(from.native(), [source = from.native(), target = to.native()](
+        branch.work().change(text_of(from), [source = text_of(from), target = text_of(to)](
                                                 View& view) { view.rename(source, target); });
     });
 }
 
 bool Files::Access::remove(const Path& path) const {
     return branch_.write(
-        [&](FileBranch& branch) { return branch.work().remove(path.native(), false) != 0; });
+        [&](FileBranch& branch) { return branch.work().remove(text_of(path), false) != 0; });
 }
 
 std::uint64_t Files::Access::remove_all(const Path& path) const {
     return branch_.write(
-        [&](FileBranch& branch) { return branch.work().remove(path.native(), true); });
+        [&](FileBranch& branch) { return branch.work().remove(text_of(path), true); });
 }
 
 }  // namespace jtx

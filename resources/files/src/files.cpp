@@ -1,10 +1,15 @@
+#include <algorithm>
 #include <system_error>
 
 #include <jtx/files.hpp>
 #include <jtx/pool.hpp>
 
 #include "commit/branch.hpp"
+#include "platform/system_disk.hpp"
+#include "root/recovery.hpp"
 #include "root/root.hpp"
+#include "support/platform/paths.hpp"
+#include "support/utf8_path.hpp"
 
 namespace jtx {
 
@@ -15,18 +20,17 @@ Files::Files(Options options) : Files(std::move(options), detail::files::system_
 
 Files::Files(Options options, detail::files::Disk& disk)
     : options_(std::move(options)), disk_(&disk) {
-    if (options_.root.empty() || options_.root.native().find('\0') != std::string::npos) {
+    if (options_.root.empty() || detail::to_utf8(options_.root).find('\0') != std::string::npos) {
         throw UsageError("the option root must name a folder");
     }
     if (options_.lock_timeout.count() < 0) {
         throw UsageError("the option lock_timeout must not be negative");
     }
-    std::error_code error;
-    const auto absolute = std::filesystem::absolute(options_.root, error);
-    if (error) {
-        detail::files::fail("find", options_.root.native(), error.value());
+    try {
+        options_.root = detail::absolute_path(options_.root);
+    } catch (const std::system_error& error) {
+        detail::files::fail("find", detail::to_utf8(options_.root), error.code().value());
     }
-    options_.root = absolute;
 }
 
 Files::~Files() {
@@ -36,8 +40,8 @@ Files::~Files() {
 /// Takes no mutex, which the child of a fork() could find locked for good.
 Root& Files::root() {
     Root* known = root_.load();
-    while (known == nullptr || known->is_inherited()) {
-        auto own = std::make_unique<Root>(*disk_, disk_->real_path(options_.root.native()),
+    while (known == nullptr || known->locks().is_inherited()) {
+        auto own = std::make_unique<Root>(*disk_, disk_->real_path(detail::to_utf8(options_.root)),
                                           options_.allow_links_out, options_.lock_timeout);
         if (root_.compare_exchange_strong(known, own.get())) {
             if (known != nullptr) {
@@ -51,7 +55,7 @@ Root& Files::root() {
 
 std::unique_ptr<Root> Files::release_root() noexcept {
     Root* known = root_.exchange(nullptr);
-    if (known != nullptr && known->is_inherited()) {
+    if (known != nullptr && known->locks().is_inherited()) {
         detail::keep_forever(std::exchange(known, nullptr));
     }
     return std::unique_ptr<Root>(known);
@@ -72,11 +76,11 @@ void Files::close() {
 }
 
 void Files::repair(Deadline deadline) {
-    Wait wait(deadline, options_.lock_timeout);
-    root().repair(wait);
+    detail::files::repair(root(), deadline);
 }
 
 Identity Files::identify(Deadline deadline) {
+    root().log().refresh();  // Another program may have renewed it.
     if (!root().is_open()) {
         Wait wait(deadline, options_.lock_timeout);
         const auto guard = root().lock(wait);
@@ -89,34 +93,31 @@ std::optional<Identity> Files::stored_identity(Deadline /*deadline*/) {
     return root().log().identity();
 }
 
-Listing Files::list_prepared(Deadline deadline) {
-    Listing listing{stored_identity(deadline)};
-    root().log().inspect([&](const Ledger& ledger) {
-        for (const auto& [name, batch] : ledger.open) {
-            if (batch.record->label) {
-                listing.branches.push_back(*batch.record->label);
-            }
-        }
-    });
-    return listing;
+std::vector<Identity> Files::former_identities(Deadline deadline) {
+    const auto present = stored_identity(deadline);
+    auto former = root().log().inspect(std::mem_fn(&Ledger::former_identities));
+    std::erase(former, present);
+    return former;
+}
+
+Identity Files::renew_identity(Deadline deadline) {
+    Wait wait(deadline, options_.lock_timeout);
+    return root().renew_identity(wait);
+}
+
+Listing Files::list_prepared(Deadline /*deadline*/) {
+    return list_branches(root());
 }
 
 std::optional<BranchEnd> Files::finish(TransactionId transaction, Verdict verdict,
                                        Deadline deadline) {
     Wait wait(deadline, options_.lock_timeout);
-    const auto guard = root().lock_if_used(wait);
-    const std::string batch = root().log().inspect([&](const Ledger& ledger) {
-        const auto found = ledger.prepared.find(transaction);
-        return found != ledger.prepared.end() ? found->second : std::string();
-    });
-    return guard && !batch.empty() ? std::optional(root().finish(batch, verdict)) : std::nullopt;
+    return finish_branch(root(), transaction, verdict, wait);
 }
 
 void Files::flush(Deadline deadline) {
     Wait wait(deadline, options_.lock_timeout);
-    if (const auto guard = root().lock_if_used(wait)) {
-        root().flush();
-    }
+    root().flush(wait);
 }
 
 std::vector<Decision> Files::list_decisions(Deadline /*deadline*/) {
@@ -131,19 +132,20 @@ std::vector<Decision> Files::list_decisions(Deadline /*deadline*/) {
 }
 
 std::optional<Decision> Files::ask(TransactionId transaction, Identity decider, Deadline deadline) {
-    Wait wait(deadline, options_.lock_timeout);
-    const auto guard = root().lock_if_used(wait);
-    if (!guard || root().log().identity() != decider) {
+    if (stored_identity(deadline) != decider &&
+        std::ranges::count(former_identities(deadline), decider) == 0) {
         throw ResourceError("the root " + quote(root().site().root) + " is not the decider " +
                             to_string(decider));
     }
-    return root().read_decision(transaction);
+    Wait wait(deadline, options_.lock_timeout);
+    return read_decision(root(), transaction, wait);
 }
 
 void Files::forget(std::span<const TransactionId> transactions, Deadline deadline) {
     Wait wait(deadline, options_.lock_timeout);
-    if (const auto guard = root().lock_if_used(wait)) {
-        root().forget(transactions);
+    if (const auto guard = root().lock_if_used(wait); guard && !transactions.empty()) {
+        root().append({.type = detail::files::Record::Type::forget,
+                       .forgotten = {transactions.begin(), transactions.end()}});
         root().tidy();
     }
 }

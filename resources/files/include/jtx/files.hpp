@@ -17,6 +17,7 @@
 
 #include <nlohmann/json.hpp>
 
+#include <jtx/blob.hpp>
 #include <jtx/resource.hpp>
 
 namespace jtx {
@@ -61,10 +62,20 @@ public:
         std::optional<std::uint64_t> size(const Path& path) const;
         /// The names in a folder, sorted by their bytes. None if the folder is missing.
         std::vector<Path> list(const Path& folder = {}) const;
+        /// All files, links and folders under a folder, as paths from there. Each folder comes just
+        /// before what is in it. Links within the tree are not followed.
+        std::vector<Path> list_recursive(const Path& folder = {}) const;
+        /// When a file or folder was last written, or nothing if it is missing. A file that this
+        /// transaction has written keeps that time through the commit, unless it is appended to.
+        std::optional<std::chrono::system_clock::time_point> last_write_time(
+            const Path& path) const;
 
         /// Creates or replaces a file. A replaced file keeps its mode, its owner where that is
         /// allowed, and the symbolic links to it; its other hard links keep the old bytes.
         void write(const Path& path, std::string_view bytes) const;
+        /// The same, with a Blob or other bytes.
+        void write(const Path& path, std::span<const std::byte> bytes) const;
+        void write(const Path& path, std::span<const unsigned char> bytes) const;
         /// The same, with the bytes that `produce` writes to the stream.
         void write(const Path& path, const std::function<void(std::ostream&)>& produce) const;
         /// The same, with `value` as indented UTF-8.
@@ -106,6 +117,8 @@ public:
     std::optional<Decision> ask(TransactionId transaction, Identity decider,
                                 Deadline deadline) override;
     void forget(std::span<const TransactionId> transactions, Deadline deadline) override;
+    std::vector<Identity> former_identities(Deadline deadline) override;
+    Identity renew_identity(Deadline deadline) override;
 
 protected:
     /// For jtx's own tests, which put another disk behind the resource.

@@ -6,25 +6,24 @@
 
 #include <jtx/resource.hpp>
 
-#include "commit/plan.hpp"
+#include "plan.hpp"
 #include "root/root.hpp"
 #include "transaction/workspace.hpp"
 
 namespace jtx::detail::files {
 
-/// One transaction's share of a root. It takes no lock until `check`.
+/// One transaction's share of a root. It holds nothing until `check`, and then only its own paths.
 class FileBranch final : public Branch {
 public:
     FileBranch(Root& root, Context& context)
-        : root_(root), context_(context), work_(root, context) {}
-    ~FileBranch() override { drop_claim(); }
+        : root_(root), context_(context), work_(root, context), identity_(root.log().identity()) {}
 
     [[nodiscard]] Workspace& work() { return work_; }
     [[nodiscard]] const Site& site() const { return root_.site(); }
 
     void commit() override;
     void rollback() override;
-    [[nodiscard]] bool wrote() override { return work_.changed(); }
+    [[nodiscard]] bool wrote() override;
     void check(NextStep next) override;
 
     void set_savepoint() override { work_.set_savepoint(); }
@@ -35,28 +34,45 @@ public:
     BranchEnd finish(Verdict verdict) override;
 
     void claim(const Decision& decision, std::span<const TransactionId> obsolete) override;
-    [[nodiscard]] bool blocks_asking() const noexcept override { return bool(guard_); }
+    /// Whoever holds the decider's lock may be waiting for this branch's paths.
+    [[nodiscard]] bool blocks_asking() const noexcept override { return state_ == State::prepared; }
     std::optional<Decision> read_decision(TransactionId transaction) override;
+    [[nodiscard]] bool is_awaited() noexcept override;
 
 private:
+    /// The last record that the log has of the branch's batch, unless that has ended.
+    enum class State { unrecorded, holding, prepared, committed };
+
     void check_reads();
     void plan_writes();
-    void commit_single(const Plan::Single& change);
+    bool plan_without_state();
+    void hold(RootLock::Guard guard);
+    void commit_single();
     void commit_batch();
-    void sync_staged_names();
-    void open_batch(Record record);
-    void drop_claim() noexcept;
+    [[nodiscard]] Log::Sync open_batch(Record record);
+    [[nodiscard]] std::vector<Change> changes_for_log();
+    [[nodiscard]] bool sync_uncarried(const Record& batch);
+    void sync_carried();
+    void let_go() noexcept;
+    [[nodiscard]] std::vector<std::string> paths_only_read();
 
     Root& root_;
     Context& context_;
     Workspace work_;
-    RootLock::Guard guard_;
+    /// The root's identity as the other resources of this transaction may have been told it.
+    std::optional<Identity> identity_;
     /// The transaction as it runs on the locked root, and what that takes.
     std::optional<View> final_view_;
     std::optional<Plan> plan_;
+    State state_ = State::unrecorded;
     std::optional<Decision> decision_;
-    /// Whether the log holds a `prepare` record that nothing has ended.
-    bool prepared_ = false;
+    std::vector<TransactionId> obsolete_;
+
+    /// Kept only where the disk is too full for a record to hold the paths.
+    RootLock::Guard guard_;
+    /// Whoever asks for the decision waits for this. It must outlast `busy_`.
+    std::optional<RootLock::Busy> claim_;
+    std::optional<RootLock::Busy> busy_;
 };
 
 }  // namespace jtx::detail::files

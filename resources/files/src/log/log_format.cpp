@@ -1,4 +1,4 @@
-#include "log/log_format.hpp"
+#include "log_format.hpp"
 
 #include <algorithm>
 #include <array>
@@ -7,20 +7,20 @@
 #include <jtx/errors.hpp>
 
 #include "disk/paths.hpp"
+#include "support/text.hpp"
 
 namespace jtx::detail::files {
 namespace {
 
 using Type = Record::Type;
 
-constexpr std::uint64_t format_version = 1;
+constexpr std::uint64_t format_version = 2;
 constexpr auto npos = std::string_view::npos;
-constexpr std::string_view hex_digits = "0123456789abcdef";
 
 // In the order of their enums.
-constexpr std::array<std::string_view, 10> record_names{
-    "jtx-files", "commit",  "prepare", "decided", "taken",
-    "applied",   "aborted", "keep",    "forget",  "synced"};
+constexpr std::array<std::string_view, 17> record_names{
+    "jtx-files", "commit", "prepare", "decided",  "taken",   "applied", "aborted", "keep", "forget",
+    "synced",    "hold",   "wait",    "released", "doubted", "former",  "copied",  "stamp"};
 constexpr std::array<std::string_view, 3> change_names{"take", "drop", "put"};
 constexpr std::array<std::string_view, 5> kind_names{"none", "file", "folder", "link", "special"};
 
@@ -35,21 +35,13 @@ constexpr auto crc_table = [] {
     return table;
 }();
 
-std::string hex(std::uint32_t value, unsigned digits) {
+std::string escape(std::string_view bytes) {
     std::string text;
-    while (digits-- > 0) {
-        text += hex_digits[(value >> (4 * digits)) & 0xFU];
-    }
-    return text;
-}
-
-std::string escape(std::string_view path) {
-    std::string text;
-    for (const char c : path) {
+    for (const char c : bytes) {
         if (c > ' ' && c < '\x7F' && c != '%') {
             text += c;
         } else {
-            text.append("%").append(hex(static_cast<unsigned char>(c), 2));
+            append_hex(text += '%', static_cast<unsigned char>(c), 2);
         }
     }
     return text;
@@ -74,6 +66,9 @@ public:
         next_ += found ? 1 : 0;
         return found;
     }
+    [[nodiscard]] bool at_number() const {
+        return !done() && to_number<std::uint64_t>(words_[next_]).has_value();
+    }
     std::string_view word() {
         expect(!done() && !words_[next_].empty());
         return words_[next_++];
@@ -93,7 +88,7 @@ public:
         expect(name.find_first_not_of("0123456789abcdef-") == npos);
         return std::string(name);
     }
-    std::string path() {
+    std::string unescaped() {
         std::string bytes;
         for (auto text = word(); !text.empty(); text.remove_prefix(text[0] == '%' ? 3 : 1)) {
             expect(text[0] != '%' || text.size() >= 3);
@@ -106,7 +101,7 @@ public:
     }
     /// A path that recovery may change: it neither climbs nor names jtx's state.
     std::string target() {
-        std::string bytes = path();
+        std::string bytes = unescaped();
         expect(bytes.find('\0') == npos && !is_within(bytes, state_name));
         for (const auto name :
              split(std::string_view(bytes).substr(bytes[0] == '/' ? 1 : 0), '/')) {
@@ -136,22 +131,58 @@ Change parse_change(Words& words) {
                   .slot = words.number(),
                   .path = words.target(),
                   .earlier = {.kind = words.one_of<Kind>(kind_names)}};
-    if (change.earlier.kind == Kind::file) {
-        change.earlier = {Kind::file,     words.number(), words.number<std::uint32_t>(),
-                          words.number(), words.number(), words.number()};
+    if (change.earlier.kind == Kind::file || words.at_number()) {
+        change.earlier = {
+            change.earlier.kind, true,           words.number(), words.number<std::uint32_t>(),
+            words.number(),      words.number(), words.number()};
+    }
+    if (change.type == Change::Type::put && words.skip("bytes")) {
+        change.carried = {words.number<std::uint32_t>(), words.number<std::uint32_t>(),
+                          words.number<std::uint32_t>(), words.unescaped()};
+        // The sign in front makes a word of an empty file too.
+        Words::expect(change.carried->bytes.starts_with('='));
+        change.carried->bytes.erase(0, 1);
     }
     return change;
+}
+
+void parse_batch(Words& words, Record& record) {
+    record.batch = words.batch();
+    if (record.type == Type::prepare) {
+        record.label = PreparedBranch::parse(words.word());
+    } else if (record.type == Type::commit && words.skip("decision")) {
+        record.decision = Decision::parse(words.word());
+    }
+    while (!words.done()) {
+        if (words.skip("read")) {
+            record.reads.push_back(words.unescaped());
+        } else if (record.type == Type::hold) {
+            Words::expect(words.skip("write"));
+            record.changes.push_back({.path = words.target()});
+        } else {
+            Words::expect(record.type != Type::wait);
+            record.changes.push_back(parse_change(words));
+        }
+    }
 }
 
 Record parse(std::string_view line) {
     Words words(line);
     Record record{.type = words.one_of<Type>(record_names)};
     switch (record.type) {
-        case Type::header:
-            Words::expect(words.number() == format_version);
+        case Type::header: {
+            const std::uint64_t version = words.number();
+            Words::expect(version == 1 || version == format_version);
             record.number = words.number();
+            if (version != 1) {
+                record.place = words.number();
+                record.edition = words.number();
+            }
             break;
+        }
         case Type::synced:
+        case Type::former:
+        case Type::stamp:
             record.number = words.number();
             break;
         case Type::keep:
@@ -164,19 +195,9 @@ Record parse(std::string_view line) {
             break;
         case Type::commit:
         case Type::prepare:
-            record.batch = words.batch();
-            if (record.type == Type::prepare) {
-                record.label = PreparedBranch::parse(words.word());
-            } else if (words.skip("decision")) {
-                record.decision = Decision::parse(words.word());
-            }
-            while (!words.done()) {
-                if (words.skip("read")) {
-                    record.reads.push_back(words.path());
-                } else {
-                    record.changes.push_back(parse_change(words));
-                }
-            }
+        case Type::hold:
+        case Type::wait:
+            parse_batch(words, record);
             break;
         default:
             record.batch = words.batch();
@@ -194,7 +215,7 @@ std::optional<std::string_view> first_line(std::string_view text) {
         return std::nullopt;
     }
     const auto line = text.substr(0, end + 1 - trailer_size);
-    return text.substr(line.size(), trailer_size - 1) == " " + hex(checksum(line), 8)
+    return text.substr(line.size(), trailer_size - 1) == " " + to_hex(checksum(line), 8)
                ? std::optional(line)
                : std::nullopt;
 }
@@ -236,14 +257,29 @@ std::uint32_t checksum(std::string_view bytes) {
     return ~crc;
 }
 
+bool Record::carries_files() const {
+    return std::ranges::any_of(changes, [](const Change& one) { return one.carried.has_value(); });
+}
+
+bool Record::fits_format_1() const {
+    return type <= Type::synced && std::ranges::all_of(changes, [](const Change& one) {
+               return !one.carried && one.earlier.described == (one.earlier.kind == Kind::file);
+           });
+}
+
 std::string encode(const Record& record) {
     std::string line(record_names.at(static_cast<std::size_t>(record.type)));
     const auto add = [&](std::string_view word) { line.append(" ").append(word); };
     if (record.type == Type::header) {
-        add(std::to_string(format_version));
+        add(std::to_string(record.place ? format_version : 1));
     }
-    if (record.type == Type::header || record.type == Type::synced) {
+    if (record.type == Type::header || record.type == Type::synced || record.type == Type::former ||
+        record.type == Type::stamp) {
         add(std::to_string(record.number));
+    }
+    if (record.place) {
+        add(std::to_string(*record.place));
+        add(std::to_string(record.edition));
     }
     if (!record.batch.empty()) {
         add(record.batch);
@@ -254,16 +290,27 @@ std::string encode(const Record& record) {
     if (record.decision) {
         add((record.type == Type::keep ? "" : "decision ") + to_string(*record.decision));
     }
-    for (const auto& [type, slot, path, was] : record.changes) {
+    for (const auto& [type, slot, path, was, carried] : record.changes) {
+        if (record.type == Type::hold) {
+            add("write " + escape(path));
+            continue;
+        }
         add(change_names.at(static_cast<std::size_t>(type)));
         add(std::to_string(slot));
         add(escape(path));
         add(kind_names.at(static_cast<std::size_t>(was.kind)));
-        if (was.kind == Kind::file) {
+        if (was.described) {
             for (const std::uint64_t number :
                  {was.size, std::uint64_t{was.checksum}, was.inode, was.modified, was.changed}) {
                 add(std::to_string(number));
             }
+        }
+        if (carried) {
+            add("bytes");
+            for (const std::uint32_t number : {carried->mode, carried->owner, carried->group}) {
+                add(std::to_string(number));
+            }
+            add("=" + escape(carried->bytes));
         }
     }
     for (const auto& path : record.reads) {
@@ -272,7 +319,7 @@ std::string encode(const Record& record) {
     for (const auto& transaction : record.forgotten) {
         add(to_string(transaction));
     }
-    add(hex(checksum(line), 8));
+    add(to_hex(checksum(line), 8));
     return line += '\n';
 }
 
@@ -285,8 +332,9 @@ Scan scan(std::string_view text, std::uint64_t offset) {
         const Record& record = found.records.emplace_back(parse(*line));
         const std::uint64_t start = offset + found.length;
         Words::expect((record.type == Type::header) == (start == 0));
-        Words::expect(record.type != Type::synced || record.number == start);
+        Words::expect(record.type != Type::synced || record.number <= start);
         found.length += line->size() + trailer_size;
+        found.ends.push_back(offset + found.length);
     }
     const auto tail = text.substr(found.length);
     const std::uint64_t end = offset + found.length;

@@ -15,8 +15,11 @@
 namespace jtx::detail::files {
 
 /// What a target was before a commit, so that recovery can tell whether someone has edited it.
+/// For a folder, the numbers sum up all that is in it.
 struct Earlier {
     Kind kind = Kind::missing;
+    /// Whether the numbers are known. Format 1 has them only for a file.
+    bool described = false;
     std::uint64_t size = 0;
     std::uint32_t checksum = 0;
     std::uint64_t inode = 0;
@@ -24,6 +27,16 @@ struct Earlier {
     std::uint64_t changed = 0;
 
     friend bool operator==(const Earlier&, const Earlier&) = default;
+};
+
+/// A small file that the log carries, so that its staged copy need not be durable at the commit.
+struct CarriedFile {
+    std::uint32_t mode = 0;
+    std::uint32_t owner = 0;
+    std::uint32_t group = 0;
+    std::string bytes{};
+
+    friend bool operator==(const CarriedFile&, const CarriedFile&) = default;
 };
 
 /// One rename between a path and a numbered slot in the staging folder.
@@ -39,6 +52,7 @@ struct Change {
     /// In the form of Site::stored.
     std::string path{};
     Earlier earlier{};
+    std::optional<CarriedFile> carried{};
 
     friend bool operator==(const Change&, const Change&) = default;
 };
@@ -54,28 +68,47 @@ struct Record {
         aborted,
         keep,
         forget,
-        synced
+        synced,
+        // Format 2 adds these.
+        hold,
+        wait,
+        released,
+        doubted,
+        former,
+        copied,
+        stamp,
     };
 
     Type type = Type::header;
     /// Names one branch's slots, and its records.
     std::string batch{};
-    /// A header's random seed, or how many bytes of the log are synced.
+    /// A header's random seed, a former identity, a stamp, or how many bytes of the log are synced.
     std::uint64_t number = 0;
+    /// In a header of format 2: stands for the folder in which the log was written.
+    std::optional<std::uint64_t> place{};
+    /// In a header of format 2: tells this log file from those before and after it.
+    std::uint64_t edition = 0;
     std::optional<PreparedBranch> label{};
     std::optional<Decision> decision{};
-    /// Takes and drops, each folder after what is in it; then puts, each folder before.
+    /// Takes and drops, each folder after what is in it; then puts, each folder before. In a hold,
+    /// only their paths count.
     std::vector<Change> changes{};
-    /// What a prepared branch read. A listing ends in a slash.
+    /// What a branch read, or waits for. A listing ends in a slash.
     std::vector<std::string> reads{};
     std::vector<TransactionId> forgotten{};
+
+    [[nodiscard]] bool carries_files() const;
+    /// Whether a log of format 1 can hold it.
+    [[nodiscard]] bool fits_format_1() const;
 
     friend bool operator==(const Record&, const Record&) = default;
 };
 
-/// The records in a stretch of the log.
+/// The records in a part of the log.
 struct Scan {
     std::vector<Record> records;
+    /// The offset in the log at which each of them ends.
+    std::vector<std::uint64_t> ends;
     /// How many bytes they take.
     std::size_t length = 0;
     /// Whether anything but zeros follows them.

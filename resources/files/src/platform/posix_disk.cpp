@@ -6,83 +6,17 @@
 #include <dirent.h>
 #include <fcntl.h>
 #include <sys/stat.h>
-#include <sys/sysmacros.h>
-#include <sys/xattr.h>
 #include <unistd.h>
 
 #include <jtx/errors.hpp>
 
-#include "platform/posix_calls.hpp"
+#include "posix_calls.hpp"
+#include "posix_extras.hpp"
+#include "support/platform/paths.hpp"
+#include "system_disk.hpp"
 
 namespace jtx::detail::files {
 namespace {
-
-constexpr unsigned status_fields = STATX_BASIC_STATS | STATX_BTIME | STATX_MNT_ID;
-
-std::uint64_t nanoseconds(const statx_timestamp& time) {
-    return static_cast<std::uint64_t>(time.tv_sec) * 1'000'000'000U + time.tv_nsec;
-}
-
-Kind kind_of(unsigned mode) {
-    switch (mode & S_IFMT) {
-        case S_IFREG:
-            return Kind::file;
-        case S_IFDIR:
-            return Kind::folder;
-        case S_IFLNK:
-            return Kind::link;
-        default:
-            return Kind::special;
-    }
-}
-
-/// Of `descriptor`, or of `path` if that is AT_FDCWD.
-Status status_of(int descriptor, const std::string& path, unsigned fields) {
-    struct statx found{};
-    const char* name = descriptor == AT_FDCWD ? path.c_str() : "";
-    if (uninterrupted([&] {
-            return ::statx(descriptor, name, AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH, fields, &found);
-        }) != 0) {
-        if (errno != ENOENT && errno != ENOTDIR) {
-            fail("look up", path, errno);
-        }
-        return {};
-    }
-    return {.kind = kind_of(found.stx_mode),
-            .mode = found.stx_mode & 07777U,
-            .owner = found.stx_uid,
-            .group = found.stx_gid,
-            .size = found.stx_size,
-            .inode = found.stx_ino,
-            .device = makedev(found.stx_dev_major, found.stx_dev_minor),
-            .mount = (found.stx_mask & STATX_MNT_ID) != 0 ? found.stx_mnt_id : 0,
-            .modified = nanoseconds(found.stx_mtime),
-            .changed = nanoseconds(found.stx_ctime),
-            .born = (found.stx_mask & STATX_BTIME) != 0 ? nanoseconds(found.stx_btime) : 0,
-            .pinned = (found.stx_attributes & (STATX_ATTR_IMMUTABLE | STATX_ATTR_APPEND)) != 0};
-}
-
-/// Makes a system call that must succeed, or fail with the `harmless` errno.
-template <class Call>
-bool require(std::string_view action, const std::string& path, Call call, int harmless = 0) {
-    if (uninterrupted(call) >= 0) {
-        return true;
-    }
-    if (errno != harmless) {
-        fail(action, path, errno);
-    }
-    return false;
-}
-
-/// Sets an attribute, or returns false if this user may not, or the file system has none such.
-template <class Call>
-bool permitted(std::string_view action, const std::string& path, Call call) {
-    const bool done = uninterrupted(call) == 0;
-    if (!done && errno != EPERM && errno != EACCES && errno != EINVAL && errno != ENOTSUP) {
-        fail(action, path, errno);
-    }
-    return done;
-}
 
 class PosixFile final : public File {
 public:
@@ -103,7 +37,7 @@ public:
         return descriptor_ >= 0;
     }
 
-    Status status() override { return status_of(descriptor_, path_, status_fields); }
+    Status status() override { return status_of(descriptor_, path_, Detail::all); }
 
     std::size_t read(std::uint64_t offset, std::span<char> buffer) override {
         std::size_t done = 0;
@@ -128,18 +62,20 @@ public:
         }
     }
 
-    void start_sync() noexcept override {
-        ::sync_file_range(descriptor_, 0, 0, SYNC_FILE_RANGE_WRITE);
+    bool clone(File& source) override {
+        return clone_file(static_cast<PosixFile&>(source).descriptor_, descriptor_);
     }
+
+    void start_sync() noexcept override { start_writing(descriptor_); }
     void sync() override {
-        require("sync", path_, [&] { return ::fsync(descriptor_); });
+        require("sync", path_, [&] { return sync_descriptor(descriptor_); });
     }
     /// Some file systems have no way to sync a folder.
     void sync_entries() {
-        require("sync", path_, [&] { return ::fsync(descriptor_); }, EINVAL);
+        require("sync", path_, [&] { return sync_descriptor(descriptor_); }, EINVAL);
     }
     void sync_data() override {
-        require("sync", path_, [&] { return ::fdatasync(descriptor_); });
+        require("sync", path_, [&] { return sync_bytes(descriptor_); });
     }
 
 private:
@@ -147,55 +83,32 @@ private:
     int descriptor_ = -1;
 };
 
-/// What a call that takes a buffer and its size gives; nothing if it fails.
-template <class Call>
-std::optional<std::string> fetch(Call call) {
-    ssize_t size = call(nullptr, 0);
-    std::string bytes(size > 0 ? static_cast<std::size_t>(size) : 0, '\0');
-    if (size > 0) {
-        size = call(bytes.data(), bytes.size());
-    }
-    return size < 0 ? std::nullopt : std::optional(bytes.substr(0, static_cast<std::size_t>(size)));
-}
-
-void copy_extended_attributes(const char* from, const std::string& to) {
-    const std::string names = fetch([&](char* out, std::size_t size) {
-                                  return ::llistxattr(from, out, size);
-                              }).value_or("");
-    // What it has inherited from the staging folder could let more users in.
-    ::lremovexattr(to.c_str(), "system.posix_acl_access");
-    for (std::size_t at = 0; at < names.size(); at = names.find('\0', at) + 1) {
-        const char* name = &names[at];
-        const auto value =
-            fetch([&](char* out, std::size_t size) { return ::lgetxattr(from, name, out, size); });
-        // Capabilities were granted to the old bytes.
-        if (value && std::string_view(name) != "security.capability") {
-            permitted("set the extended attributes of", to, [&] {
-                return ::lsetxattr(to.c_str(), name, value->data(), value->size(), 0);
-            });
-        }
-    }
-}
-
 class PosixDisk final : public Disk {
 public:
     std::string real_path(const std::string& path) override {
-        std::error_code error;
-        auto real = std::filesystem::absolute(path, error);
-        if (!error) {
-            real = std::filesystem::weakly_canonical(real, error);
+        try {
+            const auto real = resolved_path(path);
+            return (real.has_filename() ? real : real.parent_path()).string();
+        } catch (const std::system_error& error) {
+            fail("look up", path, error.code().value());
         }
-        if (error) {
-            fail("look up", path, error.value());
+    }
+
+    DiskTraits traits(const std::string& folder) override { return traits_of(folder); }
+
+    std::optional<FileIdentity> identity(const std::string& path) override {
+        try {
+            return identity_of(path);
+        } catch (const std::system_error& error) {
+            fail("look up", path, error.code().value());
         }
-        return (real.has_filename() ? real : real.parent_path()).string();
     }
 
     Status status(const std::string& path) override {
-        return status_of(AT_FDCWD, path, status_fields);
+        return status_of(AT_FDCWD, path, Detail::all);
     }
     std::uint64_t inode(const std::string& path) override {
-        return status_of(AT_FDCWD, path, STATX_INO).inode;
+        return status_of(AT_FDCWD, path, Detail::inode).inode;
     }
 
     std::vector<std::string> list(const std::string& folder) override {
@@ -211,10 +124,14 @@ public:
                 names.emplace_back(name);
             }
         }
-        if (errno != 0 && errno != ENOENT && errno != ENOTDIR) {
+        if (errno != 0 && !means_missing(errno, folder)) {
             fail("list", folder, errno);
         }
         return names;
+    }
+
+    std::optional<std::string> listed_name(const std::string& path) override {
+        return ask_for_name(path);
     }
 
     std::string read_link(const std::string& path) override {
@@ -226,8 +143,19 @@ public:
         return target.string();
     }
 
-    bool may_change(const std::string& folder) override {
-        return ::faccessat(AT_FDCWD, folder.c_str(), R_OK | W_OK | X_OK, AT_EACCESS) == 0;
+    std::optional<Permissions> permissions(const std::string& path) override {
+        const Status found = status_of(AT_FDCWD, path, Detail::permissions);
+        if (found.kind == Kind::missing) {
+            return std::nullopt;
+        }
+        return Permissions{found.mode, found.owner, found.group, read_list(path, ListKind::access)};
+    }
+    AccessList default_list(const std::string& folder) override {
+        return read_list(folder, ListKind::for_new_entries);
+    }
+    int change_refusal(const std::string& folder) override {
+        return ::faccessat(AT_FDCWD, folder.c_str(), R_OK | W_OK | X_OK, AT_EACCESS) == 0 ? 0
+                                                                                          : errno;
     }
     bool acts_as(std::uint32_t owner) override { return ::geteuid() == owner || ::geteuid() == 0; }
 
@@ -236,7 +164,7 @@ public:
         if (file->open(purpose == Open::read ? O_RDONLY : O_RDWR)) {
             return file;
         }
-        if (errno != ENOENT && errno != ENOTDIR) {
+        if (!means_missing(errno, path)) {
             fail("open", path, errno);
         }
         return nullptr;
@@ -244,19 +172,20 @@ public:
 
     std::unique_ptr<File> create(const std::string& path, std::uint32_t mode) override {
         auto file = std::make_unique<PosixFile>(path);
-        if (!file->open(O_RDWR | O_CREAT | O_EXCL, mode)) {
+        if (!file->open(O_RDWR | O_CREAT | O_EXCL, static_cast<mode_t>(mode))) {
             fail("create", path, errno);
         }
         return file;
     }
 
-    std::unique_ptr<LockFile> open_lock(const std::string& path) override {
-        return open_posix_lock(path);
+    std::unique_ptr<ByteLocks> open_lock(const std::string& path) override {
+        return ByteLocks::on_file(path);
     }
 
     bool make_folder(const std::string& path, std::uint32_t mode) override {
         return require(
-            "create the folder", path, [&] { return ::mkdir(path.c_str(), mode); }, EEXIST);
+            "create the folder", path,
+            [&] { return ::mkdir(path.c_str(), static_cast<mode_t>(mode)); }, EEXIST);
     }
 
     void make_link(const std::string& path, const std::string& target) override {
@@ -277,11 +206,18 @@ public:
             withheld = chown(same, group) ? S_ISUID : S_ISUID | S_ISGID;
         }
         if (!attributes.model.empty()) {
-            copy_extended_attributes(attributes.model.c_str(), path);
+            copy_extended_attributes(attributes.model, path);
+        }
+        if (attributes.list) {
+            write_list(path, ListKind::access, *attributes.list);
+        }
+        if (attributes.default_list) {
+            write_list(path, ListKind::for_new_entries, *attributes.default_list);
         }
         if (attributes.mode) {
-            permitted("set the mode of", path,
-                      [&] { return ::chmod(path.c_str(), *attributes.mode & ~withheld); });
+            permitted("set the mode of", path, [&] {
+                return ::chmod(path.c_str(), static_cast<mode_t>(*attributes.mode & ~withheld));
+            });
         }
     }
 
@@ -306,23 +242,19 @@ public:
             fail("sync", folder, errno);
         }
     }
+
+    void sync_new_names(const std::string& folder) override {
+        if (!syncs_names_with_files(folder)) {
+            sync_folder(folder);
+        }
+    }
 };
 
 }  // namespace
 
 Disk& system_disk() {
-    // Never destroyed: a manager with static lifetime may close later.
     static Disk* const disk = new PosixDisk;
     return *disk;
-}
-
-std::string failure_text(std::string_view action, std::string_view path, int code) {
-    return "cannot " + std::string(action) + " " + quote(path) + ": " +
-           std::generic_category().message(code);
-}
-
-void fail(std::string_view action, std::string_view path, int code) {
-    throw ResourceError(failure_text(action, path, code), code);
 }
 
 }  // namespace jtx::detail::files

@@ -1,106 +1,30 @@
-#include "root/apply.hpp"
+#include "apply.hpp"
 
 #include <algorithm>
 #include <cerrno>
-#include <chrono>
-#include <set>
-#include <thread>
 
 #include <jtx/errors.hpp>
+
+#include "support/platform/process.hpp"
 
 namespace jtx::detail::files {
 namespace {
 
-constexpr std::uint64_t checked_bytes = 16384;
-constexpr int rename_tries = 5;
-
-/// Goes by content where it can, so that a copy of the root recovers too.
-bool edited_since(const Earlier& was, const Earlier& now) {
-    if (was.kind != Kind::file || now.kind != Kind::file) {
-        return now.kind != was.kind && now.kind != Kind::missing;
-    }
-    if (now.changed < was.changed) {
-        return false;  // A power loss has brought back something still older.
-    }
-    return now.size != was.size || now.checksum != was.checksum ||
-           (now.size > checked_bytes && now.inode == was.inode && now.modified != was.modified);
-}
-
-/// False for a folder that an overlay file system has in a lower layer, such as one from a
-/// container's image. Nothing tells beforehand that it cannot be renamed.
-bool rename_whole(Disk& disk, const std::string& from, const std::string& to) {
-    try {
-        rename_patiently(disk, from, to);
-        return true;
-    } catch (const ResourceError& error) {
-        if (error.code() != EXDEV || disk.status(from).kind != Kind::folder) {
-            throw;
-        }
-        return false;
-    }
-}
-
-/// Durably moves such a folder entry by entry. It goes on where an earlier call stopped.
-void move_in_pieces(Disk& disk, const std::string& from, const std::string& to) {
-    if (const Status folder = disk.status(from); folder.kind == Kind::folder) {
-        disk.make_folder(to, 0700);
-        disk.sync_folder(parent_of(to));
-        for (const auto& name : disk.list(from)) {
-            if (!rename_whole(disk, join(from, name), join(to, name))) {
-                move_in_pieces(disk, join(from, name), join(to, name));
-            }
-        }
-        disk.set_attributes(to, {folder.mode, folder.owner, folder.group, from});
-        disk.sync_folder(to);
-        disk.remove(from);
-    }
-    disk.sync_folder(parent_of(from));
-}
+constexpr const char* edited = "was changed while a commit to it was unfinished";
 
 }  // namespace
 
-Earlier describe(Disk& disk, const std::string& path, const Status& status) {
-    if (status.kind != Kind::file) {
-        return {status.kind};
-    }
-    std::string start(std::min(status.size, checked_bytes), '\0');
-    try {
-        const auto file = disk.open(path, Disk::Open::read);
-        start.resize(file ? file->read(0, start) : 0);
-    } catch (const ResourceError& error) {
-        if (error.code() != EACCES) {
-            throw;
-        }
-    }
-    return {Kind::file,   status.size,     checksum(start),
-            status.inode, status.modified, status.changed};
-}
-
-void rename_patiently(Disk& disk, const std::string& from, const std::string& to) {
-    for (int tries = 1;; ++tries) {
-        try {
-            return disk.rename(from, to);
-        } catch (const ResourceError& error) {
-            if (tries == rename_tries || error.code() == EXDEV) {
-                throw;
-            }
-        }
-        std::this_thread::sleep_for(std::chrono::microseconds(250 << tries));
-    }
-}
-
-void remove_tree(Disk& disk, const std::string& path) {
-    if (disk.status(path).kind == Kind::folder) {
-        for (const auto& name : disk.list(path)) {
-            remove_tree(disk, join(path, name));
-        }
-    }
-    disk.remove(path);
-}
-
-Applier::Applier(const Site& site, const Record& batch, bool resuming)
-    : site_(site), disk_(site.disk), batch_(batch), resuming_(resuming) {
-    for (const auto& change : batch.changes) {
+Applier::Applier(const Site& site, const OpenBatch& batch, bool resuming, Deadline until,
+                 PutAgain& put_again)
+    : site_(site),
+      disk_(site.disk),
+      batch_(*batch.record),
+      copied_(batch.copied),
+      undone_(batch.undone),
+      resuming_(resuming),
+      until_(until),
+      put_again_(put_again) {
+    for (const auto& change : batch_.changes) {
         if (change.path.starts_with('/') && !site.allow_links_out) {
             throw ResourceError("an unfinished commit changes " + quote(change.path) +
                                     " outside the root, which needs the option allow_links_out",
@@ -113,120 +37,297 @@ bool Applier::has_takes() const {
     return !batch_.changes.empty() && batch_.changes.front().type != Change::Type::put;
 }
 
+std::string Applier::slot_of(const Change& change) const {
+    return site_.slot(batch_.batch, change.slot);
+}
+
+std::string Applier::kept_name(const Change& change) const {
+    return join(site_.kept, name_of(slot_of(change)));
+}
+
 void Applier::take() {
-    std::set<std::string> folders;
-    const auto sync = [&] {
-        for (const auto& folder : folders) {
-            disk_.sync_folder(folder);
-        }
-        disk_.sync_folder(site_.stage);
-        folders.clear();
-    };
     for (const auto& change : batch_.changes) {
-        if (change.type == Change::Type::put) {
+        // A log from another system can have names that cannot exist here.
+        if (change.type == Change::Type::put || (resuming_ && !site_.can_name(change.path))) {
             continue;
         }
         // What leaves a folder must be out of it for good before the folder itself moves.
         const std::string path = site_.absolute(change.path);
-        const auto inner = folders.lower_bound(path + "/");
-        if (folders.contains(path) || (inner != folders.end() && is_within(*inner, path))) {
-            sync();
+        const auto inner = sources_.lower_bound(path + "/");
+        if (sources_.contains(path) || (inner != sources_.end() && is_within(*inner, path))) {
+            sync_moves();
         }
-        const std::string slot = site_.slot(batch_.batch, change.slot);
-        const std::string part = slot + ".part";
-        if ((resuming_ && disk_.inode(part) != 0) ||
-            ((!resuming_ || should_take(change)) && !rename_whole(disk_, path, slot))) {
-            restore_parents(path);
-            move_in_pieces(disk_, path, part);
-            rename_patiently(disk_, part, slot);
+        if (resuming_) {
+            resume_take(change);
+        } else {
+            move(path, slot_of(change));
         }
-        folders.insert(parent_of(path));
+        sources_.insert(parent_of(path));
     }
-    sync();
+    sync_moves();
+}
+
+/// False for a folder that an overlay file system has in a lower layer, such as one from a
+/// container's image. Nothing tells beforehand that it cannot be renamed.
+bool Applier::rename_whole(const std::string& from, const std::string& to) {
+    try {
+        rename_patiently(disk_, from, to, until_);
+        return true;
+    } catch (const ResourceError& error) {
+        if (error.code() != EXDEV || disk_.status(from).kind != Kind::folder) {
+            throw;
+        }
+        return false;
+    }
+}
+
+/// Durably moves such a folder entry by entry. It goes on where an earlier call stopped.
+void Applier::move_in_pieces(const std::string& from, const std::string& to) {
+    if (const Status folder = disk_.status(from); folder.kind == Kind::folder) {
+        disk_.make_folder(to, 0700);
+        disk_.sync_folder(parent_of(to));
+        for (const auto& name : disk_.list(from)) {
+            if (!rename_whole(join(from, name), join(to, name))) {
+                move_in_pieces(join(from, name), join(to, name));
+            }
+        }
+        disk_.set_attributes(to, {folder.mode, folder.owner, folder.group, from});
+        disk_.sync_folder(to);
+        disk_.remove(from);
+    }
+    disk_.sync_folder(parent_of(from));
+}
+
+void Applier::move(const std::string& from, const std::string& to) {
+    const std::string part = to + ".part";
+    if ((!resuming_ || disk_.inode(part) == 0) && rename_whole(from, to)) {
+        moves_.emplace_back(from, to);
+    } else {
+        move_in_pieces(from, part);
+        rename_patiently(disk_, part, to, until_);
+    }
+}
+
+void Applier::sync_moves() {
+    try {
+        disk_.sync_folder(site_.stage);
+        for (const auto& folder : sources_) {
+            disk_.sync_folder(folder);
+        }
+    } catch (const ResourceError&) {
+        // A later sync would prove nothing about these renames, so the next try makes them anew.
+        std::for_each(moves_.rbegin(), moves_.rend(), [&](const auto& one) {
+            best_effort([&] { disk_.rename(one.second, one.first); });
+        });
+        throw;
+    }
+    moves_.clear();
+    sources_.clear();
 }
 
 void Applier::put() {
     for (const auto& change : batch_.changes) {
-        if (change.type == Change::Type::put && (!resuming_ || should_put(change))) {
-            rename_patiently(disk_, site_.slot(batch_.batch, change.slot),
-                             site_.absolute(change.path));
+        if (change.type != Change::Type::put) {
+            continue;
+        }
+        try {
+            if (resuming_) {
+                resume_put(change);
+            } else {
+                rename_patiently(disk_, slot_of(change), site_.absolute(change.path), until_);
+            }
+        } catch (const ResourceError& error) {
+            if (!resuming_ || !is_refused_name(error) || disk_.inode(slot_of(change)) == 0) {
+                throw;
+            }
+            warn(change, "is a name that this disk refuses (" + error_text(error.code()) +
+                             "): the committed version is kept as " +
+                             keep(slot_of(change), change));
         }
     }
     for (const auto& change : batch_.changes) {
         if (change.type == Change::Type::drop) {
-            best_effort([&] { remove_tree(disk_, site_.slot(batch_.batch, change.slot)); });
+            best_effort([&] { remove_tree(disk_, slot_of(change)); });
         }
     }
 }
 
-bool Applier::should_take(const Change& change) {
+void Applier::resume_take(const Change& change) {
     const std::string path = site_.absolute(change.path);
-    if (disk_.inode(site_.slot(batch_.batch, change.slot)) != 0 || disk_.inode(path) == 0) {
-        return false;
-    }
-    restore_parents(path);
-    if (change.type == Change::Type::drop &&
-        edited_since(change.earlier, describe(disk_, path, disk_.status(path)))) {
-        note_edited(change, "it was not removed");
-        return false;
-    }
-    return true;
-}
-
-bool Applier::should_put(const Change& change) {
-    const std::string slot = site_.slot(batch_.batch, change.slot);
-    const std::string path = site_.absolute(change.path);
-    if (disk_.inode(slot) == 0) {
-        return false;
-    }
-    restore_parents(path);
-    const Earlier now = describe(disk_, path, disk_.status(path));
-    if (!edited_since(change.earlier, now)) {
-        return true;
-    }
-    if (now.kind == Kind::folder && disk_.status(slot).kind == Kind::folder &&
-        disk_.list(slot).empty()) {
-        disk_.remove(slot);  // Someone has made the same folder.
-        return false;
-    }
-    const std::string kept = join(site_.state, "kept");
-    const std::string copy = kept + slot.substr(site_.stage.size());
-    if (disk_.make_folder(kept, 0700)) {
-        disk_.set_attributes(kept, site_.state_attributes(Kind::folder, false));
-    }
-    disk_.sync_folder(site_.state);
-    disk_.rename(slot, copy);
-    disk_.sync_folder(kept);
-    note_edited(change, "the committed version is kept as " + quote(site_.stored(copy)));
-    return false;
-}
-
-/// Makes anew the folders that someone has removed, and follows no link that has replaced one.
-void Applier::restore_parents(const std::string& path) {
-    const std::string folder = parent_of(path);
-    if (is_within(site_.root, folder)) {
+    const std::string slot = slot_of(change);
+    if (!has_only_folders_above(path)) {
+        if (disk_.inode(slot) == 0) {
+            warn(change, std::string(edited) + ": a folder above it is no folder any more, so it " +
+                             "was not moved or removed");
+        }
         return;
     }
-    restore_parents(folder);
-    const Kind kind = disk_.status(folder).kind;
-    if (kind == Kind::missing) {
-        disk_.make_folder(folder, 0777);
-        disk_.sync_folder(parent_of(folder));
-    } else if (kind != Kind::folder) {
-        fail("finish a commit in", folder, ENOTDIR);
+    if (disk_.inode(slot + ".part") != 0) {
+        return move(path, slot);
+    }
+    if (disk_.inode(kept_name(change) + ".part") != 0) {
+        keep(path, change);
+        return;
+    }
+    const Status status = disk_.status(path);
+    if (const std::uint64_t taken = disk_.inode(slot); taken != 0 || status.kind == Kind::missing) {
+        if (taken != 0 && taken == status.inode) {
+            disk_.remove(path);  // A power loss has left it under both names.
+        }
+        return;
+    }
+    const Edit edit = change.type == Change::Type::drop
+                          ? edit_between(change.earlier, describe(disk_, path, status), copied_)
+                          : Edit::none;
+    if (edit == Edit::none) {
+        move(path, slot);
+    } else if (edit == Edit::possible) {
+        keep(path, change);
+    } else if (status.kind == Kind::folder && change.earlier.kind == Kind::folder) {
+        // The log does not tell which of its entries are new, so all of them are kept.
+        warn(change, std::string(edited) + ": instead of being deleted, the folder is kept as " +
+                         keep(path, change));
+    } else {
+        warn(change, std::string(edited) + ", and is left as it is: it was not removed");
     }
 }
 
-void Applier::note_edited(const Change& change, std::string_view consequence) {
-    if (edited_++ == 0) {
-        first_edited_ = quote(change.path) + " was changed while a commit to it was unfinished, " +
-                        "and is left as it is: " + std::string(consequence);
+void Applier::resume_put(const Change& change) {
+    const std::string slot = slot_of(change);
+    const std::string path = site_.absolute(change.path);
+    if (!change.carried && disk_.inode(slot) == 0) {
+        return;
+    }
+    if (!site_.can_name(change.path)) {
+        if (change.carried) {
+            stage_again(change, "");
+        }
+        fail("create", change.path, EINVAL);
+    }
+    const bool reachable = has_only_folders_above(path);
+    const Status status = reachable ? disk_.status(path) : Status{};
+    const Earlier now =
+        status.kind == Kind::folder ? Earlier{Kind::folder} : describe(disk_, path, status);
+    const Edit edit = reachable ? edit_of(change, now) : Edit::certain;
+
+    const Status staged = disk_.status(slot);
+    const bool same_folder =
+        now.kind == Kind::folder && staged.kind == Kind::folder && disk_.list(slot).empty();
+    const bool in_place = change.carried ? reachable && edit == Edit::certain &&
+                                               holds_bytes(disk_, path, change.carried->bytes)
+                                         : same_folder || staged.inode == status.inode;
+    if (in_place) {
+        return disk_.remove(slot);
+    }
+    if (change.carried) {
+        stage_again(change, change.earlier.kind == Kind::file ? path : "");
+    }
+    if (edit == Edit::certain) {
+        return warn(change, std::string(edited) + ", and is left as it is: the committed " +
+                                "version is kept as " + keep(slot, change));
+    }
+    if (now.kind == Kind::file && !copied_ && now.changed > change.earlier.changed) {
+        follow_new_permissions(change);
+    }
+    if (edit == Edit::possible) {
+        keep(path, change);
+    }
+    make_folders_above(path);
+    rename_patiently(disk_, slot, path, until_);
+    if (undone_ && !is_described_in_full(staged)) {
+        put_again_[change.path] = disk_.status(path).changed;
+    }
+}
+
+Edit Applier::edit_of(const Change& put, Earlier now) {
+    if (const auto own = put_again_.extract(put.path); own && own.mapped() == now.changed) {
+        now.changed = put.earlier.changed;
+    }
+    return edit_between(put.earlier, now, copied_);
+}
+
+/// The staged copy of a carried file may be missing or torn, or a sync of it may have failed.
+/// The new copy gets the extended attributes of the file `model`, if that is not empty.
+void Applier::stage_again(const Change& change, const std::string& model) {
+    const CarriedFile& carried = *change.carried;
+    const std::string slot = slot_of(change);
+    disk_.remove(slot);
+    const auto file = disk_.create(slot, 0600);
+    file->write(0, carried.bytes);
+    disk_.set_attributes(slot, {carried.mode, carried.owner, carried.group, model, AccessList()});
+    file->sync();
+    disk_.sync_new_names(site_.stage);
+}
+
+/// A written file inherits from the one that it replaces, as that one is now.
+void Applier::follow_new_permissions(const Change& change) {
+    const std::string slot = slot_of(change);
+    const std::string path = site_.absolute(change.path);
+    const auto wanted = disk_.permissions(path);
+    const auto is_renamed = [&] {
+        return std::ranges::count(batch_.changes, change.slot, &Change::slot) > 1;
+    };
+    if (wanted && wanted != disk_.permissions(slot) && !is_renamed() &&
+        disk_.status(slot).kind == Kind::file) {
+        disk_.set_attributes(slot, {.mode = 0600});
+        const auto file = disk_.open(slot, Disk::Open::read);
+        disk_.set_attributes(slot, {wanted->mode, wanted->owner, wanted->group, path});
+        file->sync();
+    }
+}
+
+/// False if someone has put a file or a link in the place of a folder. Such a link is not followed.
+bool Applier::has_only_folders_above(const std::string& path) const {
+    const std::string folder = parent_of(path);
+    if (is_within(site_.root, folder)) {
+        return true;
+    }
+    if (!has_only_folders_above(folder)) {
+        return false;
+    }
+    const Kind kind = disk_.status(folder).kind;
+    return kind == Kind::folder || kind == Kind::missing;
+}
+
+/// Makes anew the folders that someone has removed.
+void Applier::make_folders_above(const std::string& path) {
+    if (const std::string folder = parent_of(path); disk_.inode(folder) == 0) {
+        make_folders_above(folder);
+        disk_.make_folder(folder, 0777);
+        disk_.sync_folder(parent_of(folder));
+    }
+}
+
+/// Durably moves `path` to the folder of kept things, and returns its name there for a message.
+std::string Applier::keep(const std::string& path, const Change& change) {
+    if (disk_.make_folder(site_.kept, 0700)) {
+        site_.share(site_.kept, Kind::folder, OpenTo::writers);
+    }
+    disk_.sync_folder(site_.state);
+    const std::string part = kept_name(change) + ".part";
+    std::string name = kept_name(change);
+    while (disk_.inode(name) != 0) {
+        name += '+';
+    }
+    if (disk_.inode(part) != 0 || !rename_whole(path, name)) {
+        move_in_pieces(path, part);
+        rename_patiently(disk_, part, name, until_);
+    }
+    disk_.sync_folder(site_.kept);
+    disk_.sync_folder(parent_of(path));
+    return quote(site_.stored(name));
+}
+
+void Applier::warn(const Change& change, const std::string& what_happened) {
+    if (warnings_++ == 0) {
+        first_warning_ = quote(change.path) + " " + what_happened;
     }
 }
 
 std::string Applier::warning() const {
-    return edited_ > 1 ? first_edited_ + " (and so " + std::to_string(edited_ - 1) + " more)"
-                       : first_edited_;
+    return warnings_ > 1 ? first_warning_ + " (and " + std::to_string(warnings_ - 1) +
+                               " more of its changes could not be made as committed)"
+                         : first_warning_;
 }
 
 }  // namespace jtx::detail::files

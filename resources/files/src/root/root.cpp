@@ -1,16 +1,22 @@
-#include "root/root.hpp"
+#include "root.hpp"
 
 #include <algorithm>
 #include <cerrno>
-#include <exception>
+#include <map>
+#include <tuple>
 #include <utility>
 
-#include "root/apply.hpp"
+#include "support/clock.hpp"
 
 namespace jtx::detail::files {
 namespace {
 
 using Type = Record::Type;
+
+/// Others hold the lock only for moments, so a commit that has begun waits at least this long.
+constexpr std::chrono::milliseconds least_relock_timeout{5000};
+/// How long to wait for the lock for a record that nothing depends on.
+constexpr std::chrono::milliseconds brief_wait{50};
 
 void make_folders(Disk& disk, const std::string& path) {
     const Kind kind = disk.status(path).kind;
@@ -22,40 +28,115 @@ void make_folders(Disk& disk, const std::string& path) {
     }
 }
 
+}  // namespace
+
 void add_warning(std::string& warnings, const std::string& warning) {
     warnings.append(warnings.empty() || warning.empty() ? "" : "; ").append(warning);
 }
 
-void throw_if_any(const std::string& warnings) {
-    if (!warnings.empty()) {
-        throw PartialCommit(warnings);
-    }
-}
-
-}  // namespace
-
 Root::Root(Disk& disk, std::string path, bool allow_links_out, std::chrono::milliseconds timeout)
     : site_(disk, std::move(path), allow_links_out),
       lock_timeout_(timeout),
-      lock_(site_),
+      locks_(site_),
       log_(site_) {}
 
 RootLock::Guard Root::lock(Wait& wait) {
-    auto guard = lock_.acquire(wait);
+    auto guard = locks_.acquire(wait, RootLock::Turn::in_line);
     while (!guard) {
         create_state();
-        guard = lock_.acquire(wait);
+        guard = locks_.acquire(wait, RootLock::Turn::in_line);
+    }
+    if (guard.is_borrowed()) {
+        return guard;
     }
     if (!log_.refresh()) {
         create_log();
     }
     if (!is_open()) {
         create_state();
-        log_.sync();  // Whoever made the log may have died before its name was durable.
         opened_identity_ = log_.identity().value().value;
     }
-    restore_stage();
+    make_log_safe();
+    // A log of format 1 shows that it is a copy only until it is written to, so that is stored now.
+    const auto is_copied = [](const Ledger& ledger) {
+        return std::ranges::any_of(ledger.open, [](auto& one) { return one.second.copied; });
+    };
+    if (log_.condition() == Log::Condition::outdated && log_.inspect(is_copied)) {
+        best_effort([&] { rewrite_log(); });
+    }
     return guard;
+}
+
+void Root::make_log_safe() {
+    try {
+        if (log_.condition() == Log::Condition::unsafe) {
+            rewrite_log();
+        }
+    } catch (const ResourceError& error) {
+        if (!is_out_of_room(error)) {
+            throw;
+        }
+        site_.disk.sync_folder(site_.state);
+    }
+}
+
+RootLock::Guard Root::lock_if_used(Wait& wait) {
+    return log_.refresh() ? lock(wait) : RootLock::Guard();
+}
+
+RootLock::Guard Root::relock(Deadline deadline) {
+    Wait wait(deadline, std::max(lock_timeout_, least_relock_timeout));
+    auto guard = locks_.acquire(wait, RootLock::Turn::at_once);
+    if (!guard || (!guard.is_borrowed() && !log_.refresh())) {
+        fail("find", guard ? site_.log : site_.lock, ENOENT);
+    }
+    return guard;
+}
+
+bool Root::is_open() const {
+    return log_.identity() == Identity{opened_identity_};
+}
+
+void Root::follow_permissions(Deadline deadline) noexcept {
+    best_effort([&] {
+        const auto now = site_.disk.permissions(site_.root);
+        // Setting a default list on all folders reaches this one, and every new file would get it.
+        const bool passes_list_on = now && !site_.disk.default_list(site_.stage).empty();
+        std::unique_lock lock(permissions_mutex_);
+        if (passes_list_on || (now && now != followed_permissions_)) {
+            followed_permissions_.reset();
+            lock.unlock();
+            if (log_.refresh() && share_state(*now, deadline)) {
+                lock.lock();
+                followed_permissions_ = now;
+            }
+        }
+    });
+}
+
+/// Returns false if the log has to stay as it is for now.
+bool Root::share_state(const Permissions& root, Deadline deadline) {
+    site_.share(site_.state, Kind::folder, OpenTo::readers);
+    site_.share(site_.stage, Kind::folder, OpenTo::writers);
+    site_.share(site_.kept, Kind::folder, OpenTo::writers);
+    site_.share(site_.lock, Kind::file, OpenTo::writers);
+
+    // The log must not get new readers while it carries files.
+    const Permissions wanted = state_permissions(root, Kind::file, OpenTo::readers);
+    const Permissions actual = site_.disk.permissions(site_.log).value_or(wanted);
+    if (std::tie(wanted.mode, wanted.group, wanted.list) !=
+        std::tie(actual.mode, actual.group, actual.list)) {
+        if (log_.inspect(std::mem_fn(&Ledger::open_batches_carry_files))) {
+            return false;
+        }
+        if (log_.inspect(std::mem_fn(&Ledger::carries_spent_files))) {
+            const auto guard = relock(deadline);
+            rewrite_log();
+            return false;
+        }
+    }
+    site_.share(site_.log, Kind::file, OpenTo::readers);
+    return true;
 }
 
 void Root::restore_stage() {
@@ -64,22 +145,14 @@ void Root::restore_stage() {
     }
 }
 
-RootLock::Guard Root::lock_if_used(Wait& wait) {
-    return log_.refresh() ? lock(wait) : RootLock::Guard();
-}
-
-bool Root::is_open() const {
-    return log_.identity() == Identity{opened_identity_};
-}
-
 void Root::create_state() {
     log_.refresh();  // State of a newer format stays untouched.
     Disk& disk = site_.disk;
     make_folders(disk, site_.root);
     for (const auto& folder : {site_.state, site_.stage}) {
         if (disk.make_folder(folder, 0700)) {
-            disk.set_attributes(folder,
-                                site_.state_attributes(Kind::folder, folder == site_.state));
+            site_.share(folder, Kind::folder,
+                        folder == site_.state ? OpenTo::readers : OpenTo::writers);
             disk.sync_folder(parent_of(folder));
         }
         make_folders(disk, folder);
@@ -87,7 +160,7 @@ void Root::create_state() {
     if (disk.inode(site_.lock) == 0) {
         try {
             disk.create(site_.lock, 0600);
-            disk.set_attributes(site_.lock, site_.state_attributes(Kind::file, false));
+            site_.share(site_.lock, Kind::file, OpenTo::writers);
         } catch (const ResourceError& error) {
             if (error.code() != EEXIST) {
                 throw;
@@ -107,7 +180,157 @@ void Root::create_log() {
             break;
         }
     }
-    log_.rewrite();
+    log_.rewrite({});
+}
+
+void Root::append(Record record) {
+    const bool begins = record.type == Type::commit || record.type == Type::prepare;
+    if ((begins || !record.fits_format_1()) && log_.condition() == Log::Condition::outdated) {
+        try {
+            rewrite_log();
+        } catch (const ResourceError& error) {
+            // A full disk must let through the commits that make room.
+            const bool fits = record.fits_format_1() || log_.inspect(std::mem_fn(&Ledger::place));
+            if (!is_out_of_room(error) || !fits || record.label) {
+                throw;
+            }
+        }
+    }
+    log_.append(std::move(record));
+}
+
+Log::Sync Root::start_sync() {
+    make_log_safe();
+    return log_.start_sync();
+}
+
+void Root::finish_sync(Log::Sync sync) {
+    if (sync.file) {
+        std::exchange(sync.file, nullptr)->sync_data();
+        best_effort([&] {
+            const auto guard = relock(after(brief_wait));
+            log_.mark_synced(sync);
+        });
+    }
+}
+
+void Root::sync_log(Deadline deadline) {
+    auto guard = relock(deadline);
+    auto sync = start_sync();
+    guard.release();
+    finish_sync(std::move(sync));
+}
+
+void Root::sync_applied() {
+    Log::Position end;
+    std::map<std::string, std::vector<std::string>> batches_by_folder;
+    std::vector<std::string> all;
+    for (const auto& batch : log_.unsynced_batches(end)) {
+        for (const auto& change : batch.record->changes) {
+            if (change.type != Change::Type::put) {
+                continue;
+            }
+            for (auto* names : {&batches_by_folder[parent_of(site_.absolute(change.path))], &all}) {
+                if (names->empty() || names->back() != batch.record->batch) {
+                    names->push_back(batch.record->batch);
+                }
+            }
+        }
+    }
+    const auto sync = [&](const std::string& folder, const std::vector<std::string>& batches) {
+        try {
+            site_.disk.sync_folder(folder);
+        } catch (const ResourceError&) {
+            doubt(batches);
+            throw;
+        }
+    };
+    for (const auto& [folder, batches] : batches_by_folder) {
+        sync(folder, batches);
+    }
+    // Until then a slot can come back, and make its put look undone.
+    if (!all.empty()) {
+        sync(site_.stage, all);
+    }
+    log_.note_batches_synced(end);
+}
+
+/// Such batches stay in the log, so that recovery can repeat them whenever the power may fail.
+void Root::doubt(const std::vector<std::string>& batches) noexcept {
+    best_effort([&] {
+        for (const auto& batch : batches) {
+            log_.note_doubted(batch);
+        }
+        const auto guard = relock(after(brief_wait));
+        if (log_.inspect(std::mem_fn(&Ledger::place))) {
+            for (const auto& batch : batches) {
+                log_.append({Type::doubted, batch});
+            }
+        }
+    });
+}
+
+void Root::rewrite_log(Log::Rewrite how) {
+    sync_applied();
+    log_.rewrite(how);
+}
+
+void Root::tidy() noexcept {
+    const auto shorten = [&] {
+        sync_applied();  // Most of the syncs need no lock.
+        const auto guard = relock(after(brief_wait));
+        if (log_.is_long()) {
+            rewrite_log();
+        }
+    };
+    if (log_.is_long() && !is_tidying_.exchange(true)) {
+        if (!best_effort(shorten)) {
+            log_.postpone_rewrite();
+        }
+        is_tidying_ = false;
+    }
+}
+
+void Root::flush(Wait& wait) {
+    if (!log_.refresh()) {
+        return;
+    }
+    sync_applied();
+    auto guard = lock(wait);
+    if (log_.inspect(std::mem_fn(&Ledger::carries_spent_files))) {
+        best_effort([&] { rewrite_log(); });
+    }
+    auto sync = start_sync();
+    guard.release();
+    finish_sync(std::move(sync));
+}
+
+Identity Root::renew_identity(Wait& wait) {
+    const auto guard = lock(wait);
+    if (!log_.inspect([](const Ledger& ledger) { return ledger.prepared.empty(); })) {
+        throw Conflict("a transaction has just prepared a branch in this root");
+    }
+    rewrite_log({.renew = true});
+    return log_.identity().value();
+}
+
+void Root::close() {
+    const auto has_leftovers = [&](const Ledger& ledger) {
+        return ledger.carries_spent_files ||
+               (has_applied_ &&
+                std::ranges::count(ledger.applied, false, &AppliedBatch::doubted) != 0);
+    };
+    if ((!has_applied_ && !log_.inspect(has_leftovers)) || !log_.refresh() ||
+        !site_.disk.may_change(site_.state)) {
+        return;
+    }
+    Wait wait(no_deadline, lock_timeout_);
+    sync_applied();
+    const auto guard = lock(wait);
+    // The next process then has nothing to verify.
+    if (!log_.inspect(has_leftovers) || !best_effort([&] { rewrite_log({.shrink = true}); })) {
+        sync_log();
+    }
 }
 
 std::optional<OpenBatch> Root::find(const std::string& batch) const {
@@ -117,183 +340,104 @@ std::optional<OpenBatch> Root::find(const std::string& batch) const {
     });
 }
 
-std::string Root::complete(const std::string& batch, bool fresh) {
+std::string Root::complete(const std::string& batch, const SyncStaged& owner) {
     std::string warnings;
-    if (!fresh) {
-        log_.sync();  // Its owner may have died before the record was durable.
-        for (const auto& earlier : log_.inspect([](const Ledger& all) { return all.undone; })) {
-            add_warning(warnings, apply(earlier, false));
+    if (owner) {
+        owner();
+    } else {
+        sync_log();  // Its owner may have died before the record was durable.
+        restore_stage();
+        for (const auto& earlier : log_.inspect(std::mem_fn(&Ledger::undone))) {
+            add_warning(warnings, apply(earlier, true));
         }
     }
-    add_warning(warnings, apply(batch, fresh));
-    tidy();
+    add_warning(warnings, apply(batch, !owner));
     return warnings;
 }
 
-std::string Root::apply(const std::string& batch, bool fresh) {
+std::string Root::apply(const std::string& batch, bool resuming) {
     const auto open = find(batch);
+    if (!open && !resuming) {
+        throw ResourceError("the commit has vanished from the log " + quote(site_.log), ENOENT);
+    }
     if (!open) {
         return {};
     }
     has_applied_ = true;
-    Applier applier(site_, *open->record, !fresh);
+    // Recovery keeps the lock, and can be run again, so it waits less for a file that is held.
+    Applier applier(site_, *open, resuming,
+                    after(resuming ? brief_wait : std::max(lock_timeout_, least_relock_timeout)),
+                    put_again_);
     if (applier.has_takes() && !open->taken) {
-        // Earlier puts could not be repeated once their folders have moved.
-        log_.sync_applied();
+        // Earlier puts could not be repeated once their files or folders have moved.
+        sync_applied();
         applier.take();
         // The puts empty the slots again, after which only this record shows the takes as done.
-        log_.append({Type::taken, batch});
-        log_.sync();
+        auto guard = relock();
+        append({Type::taken, batch});
+        auto sync = start_sync();
+        guard.release();
+        finish_sync(std::move(sync));
     }
     applier.put();
-    log_.append({Type::applied, batch});
+    auto guard = relock();
+    append({Type::applied, batch});
+    guard.release();
+    tidy();
     return applier.warning();
 }
 
-void Root::abort(const std::string& batch) {
+void Root::abort(const std::string& batch, Deadline deadline) {
+    auto guard = relock(deadline);
     const auto open = find(batch);
     if (open) {
-        log_.append({Type::aborted, batch});
+        append({Type::aborted, batch});
     }
-    log_.sync();
-    if (open) {
-        for (const auto& change : open->record->changes) {
-            best_effort([&] { site_.disk.remove(site_.slot(batch, change.slot)); });
-        }
-        tidy();
+    auto sync = start_sync();
+    guard.release();
+    finish_sync(std::move(sync));
+    for (const auto& change : open ? open->record->changes : std::vector<Change>()) {
+        best_effort([&] { site_.disk.remove(site_.slot(batch, change.slot)); });
     }
+    tidy();
 }
 
-BranchEnd Root::finish(const std::string& batch, Verdict verdict, bool fresh) {
+BranchEnd Root::finish(const std::string& batch, Verdict verdict, const SyncStaged& owner) {
     const OpenBatch open = find(batch).value();
     if (!open.committed && verdict == Verdict::roll_back) {
         abort(batch);
         return {BranchState::rolled_back};
     }
     if (!open.committed) {
-        log_.append({Type::decided, batch});
+        const auto guard = relock();
+        append({Type::decided, batch});
     }
     // A decider keeps its record until the next flush, so this one need not be durable before.
     if (open.record->label.value().deciders.empty()) {
-        log_.sync();
+        sync_log();
     }
-    std::string warnings = complete(batch, fresh);
+    std::string warnings = complete(batch, owner);
     if (verdict == Verdict::roll_back) {
         add_warning(warnings, "its commit had already begun, and is now complete");
     }
     return {warnings.empty() ? BranchState::committed : BranchState::failed, warnings};
 }
 
-void Root::flush() {
-    log_.sync_applied();
-    log_.sync();
-}
-
-std::optional<Decision> Root::read_decision(TransactionId transaction) {
-    if (claimed == transaction) {
-        throw SelfDeadlock("this thread is still deciding transaction " + to_string(transaction));
-    }
-    log_.sync();
-    std::optional<Decision> decision;
-    std::string unapplied;
-    log_.inspect([&](const Ledger& ledger) {
-        if (const auto found = ledger.decisions.find(transaction);
-            found != ledger.decisions.end()) {
-            decision = found->second;
-        }
-        for (const auto& [name, batch] : ledger.open) {
-            if (decision && batch.record->decision == decision) {
-                unapplied = name;
-            }
-        }
+void Root::release(const std::string& batch) noexcept {
+    best_effort([&] {
+        const auto guard = relock(after(brief_wait));
+        append({Type::released, batch});
     });
-    // The asker is about to finish the other branches, which must not get ahead of the files.
-    if (!unapplied.empty()) {
-        throw_if_any(complete(unapplied));
-    }
-    return decision;
+    tidy();
 }
 
-void Root::forget(std::span<const TransactionId> transactions) {
-    if (!transactions.empty()) {
-        log_.append(
-            {.type = Type::forget, .forgotten = {transactions.begin(), transactions.end()}});
+void Root::release_abandoned(const Record& hold) {
+    // Its owner may have made a single change and died before the sync, and others are about to
+    // build on that change. A single change has one folder, and at most two paths.
+    if (!hold.changes.empty() && hold.changes.size() <= 2) {
+        site_.disk.sync_folder(parent_of(site_.absolute(hold.changes.front().path)));
     }
-}
-
-void Root::tidy() noexcept {
-    if (log_.is_long()) {
-        best_effort([&] { log_.rewrite(); });
-    }
-}
-
-std::vector<std::string> Root::leftovers() {
-    auto names = site_.disk.list(site_.stage);
-    const auto lock = names.empty() ? nullptr : site_.disk.open_lock(site_.lock);
-    std::erase_if(names, [&](const std::string& name) {
-        const std::string batch = name.substr(0, name.find('.'));
-        return (lock && lock_.is_alive(*lock, batch)) || find(batch);
-    });
-    return names;
-}
-
-void Root::sweep(Wait& wait) {
-    if (!leftovers().empty()) {
-        const auto guard = lock(wait);
-        log_.sync();  // The record that cancels their batch must outlast them.
-        for (const auto& name : leftovers()) {
-            remove_tree(site_.disk, join(site_.stage, name));
-        }
-    }
-}
-
-void Root::repair(Wait& wait) {
-    if (!log_.refresh() || !site_.disk.may_change(site_.state)) {
-        return;
-    }
-    const auto unfinished = [](const Ledger& ledger) {
-        std::vector<std::string> batches;
-        for (const auto& [name, batch] : ledger.open) {
-            if (batch.undone || !batch.record->label) {
-                batches.push_back(name);
-            }
-        }
-        return batches;
-    };
-    std::string warnings;
-    std::exception_ptr failure;
-    const auto attempt = [&](const auto& step) {
-        try {
-            step();
-        } catch (const Error&) {
-            failure = failure ? failure : std::current_exception();
-        }
-    };
-    if (!log_.inspect(unfinished).empty()) {
-        const auto guard = lock(wait);
-        for (const auto& batch : log_.inspect(unfinished)) {
-            attempt([&] { add_warning(warnings, complete(batch)); });
-        }
-    }
-    attempt([&] { sweep(wait); });
-    // A failure comes again at the next try; a warning does not.
-    throw_if_any(warnings);
-    if (failure) {
-        std::rethrow_exception(failure);
-    }
-}
-
-void Root::close() {
-    if (!has_applied_ || !log_.refresh()) {
-        return;
-    }
-    Wait wait(no_deadline, lock_timeout_);
-    const auto guard = lock(wait);
-    flush();
-    // The next process then has nothing to verify.
-    if (log_.inspect([](const Ledger& ledger) { return !ledger.applied.empty(); })) {
-        best_effort([&] { log_.rewrite(); });
-    }
+    log_.append({Type::released, hold.batch});
 }
 
 }  // namespace jtx::detail::files

@@ -1,21 +1,42 @@
-#include "root/root_lock.hpp"
+#include "root_lock.hpp"
 
+#include <algorithm>
 #include <cerrno>
+#include <system_error>
 #include <utility>
 
 #include <jtx/errors.hpp>
+
+#include "support/clock.hpp"
+#include "support/stable_hash.hpp"
 
 namespace jtx::detail::files {
 namespace {
 
 constexpr std::uint64_t root_byte = 0;
 /// Held by the process that is next, so that a busy one cannot take the lock again and again.
-constexpr std::uint64_t turn_byte = 1;
+constexpr std::uint64_t next_byte = 1;
+/// That process may have been stopped, so others wait for it only so long.
+constexpr std::chrono::milliseconds longest_turn{10};
 
-thread_local RootLock* first_held = nullptr;
+thread_local RootLock::Busy* first_busy = nullptr;
 
-std::uint64_t byte_of(Identity owner) {
-    return 2 + (owner.value >> 2U);
+std::uint64_t byte_for(std::uint64_t number) {
+    return 2 + (number >> 2U);
+}
+
+std::uint64_t byte_for(const std::string& name) {
+    return byte_for(stable_hash(name));
+}
+
+/// Runs `use` on the lock file at `path`, and words its failure.
+template <class Use>
+auto naming_the_file(const std::string& path, Use use) {
+    try {
+        return use();
+    } catch (const std::system_error& error) {
+        fail("lock", path, error.code().default_error_condition().value());
+    }
 }
 
 }  // namespace
@@ -28,87 +49,156 @@ RootLock::Guard& RootLock::Guard::operator=(Guard&& other) noexcept {
 }
 
 void RootLock::Guard::release() noexcept {
-    if (permit_ && lock_->file_) {
-        lock_->file_->unlock(root_byte, 2);
-        for (RootLock** link = &first_held; *link != nullptr; link = &(*link)->next_held_) {
-            if (*link == lock_) {
-                *link = lock_->next_held_;
-                break;
-            }
-        }
+    if (permit_ && lock_->holder_.exchange({}) != std::thread::id()) {
+        lock_->file_->unlock(root_byte, 1);
     }
     permit_.release();
     lock_ = nullptr;
 }
 
+RootLock::Busy::Busy(RootLock& lock, std::string name) : lock_(lock), name_(std::move(name)) {
+    const std::lock_guard guard(lock.mutex_);
+    file_ = lock.file_;
+    if (!file_ || !lock.try_lock(*file_, byte_for(name_))) {
+        fail("lock", lock.site_.lock, file_ ? EBUSY : ENOENT);
+    }
+    lock.busy_.insert(name_);
+    next_on_thread_ = std::exchange(first_busy, this);
+}
+
+RootLock::Busy::~Busy() {
+    for (Busy** link = &first_busy; *link != nullptr; link = &(*link)->next_on_thread_) {
+        if (*link == this) {
+            *link = next_on_thread_;
+            break;
+        }
+    }
+    file_->unlock(byte_for(name_), 1);
+    const std::lock_guard guard(lock_.mutex_);
+    lock_.busy_.erase(name_);
+    lock_.busy_ended_.notify_all();
+}
+
 RootLock::RootLock(const Site& site)
     : site_(site), what_("the lock on the root " + quote(site.root)), gate_(1, what_) {}
 
-RootLock::Guard RootLock::acquire(Wait& wait) {
+RootLock::Guard RootLock::acquire(Wait& wait, Turn turn) {
     Guard guard;
     guard.lock_ = this;
-    if (const RootLock* held = held_on_this_thread(); held == this && wait.context() == nullptr) {
+    if (holder_ == std::this_thread::get_id()) {
         return guard;
-    } else if (held != nullptr) {
-        throw SelfDeadlock("this thread already holds " + what_ +
-                           "; a transaction must use a root under one name only");
     }
     guard.permit_ = gate_.enter(wait);
     // Someone may have removed the root, and made it anew.
     if (!file_ || file_->inode() != site_.disk.inode(site_.lock)) {
-        file_.reset();
-        auto file = site_.disk.open_lock(site_.lock);
+        auto file = open_file();
         if (!file) {
             return {};
         }
-        if (!file->try_lock(byte_of(owner_), 1)) {
+        if (!try_lock(*file, byte_for(owner_.value))) {
             fail("lock", site_.lock, EBUSY);
         }
+        const std::lock_guard lock(mutex_);
         file_ = std::move(file);
     }
-    lock_file(wait);
-    next_held_ = std::exchange(first_held, this);
+    if (turn == Turn::in_line || !try_lock(*file_, root_byte)) {
+        lock_file(*file_, wait);
+    }
+    holder_ = std::this_thread::get_id();
     return guard;
 }
 
-/// Two resources may name the same root.
-const RootLock* RootLock::held_on_this_thread() const {
-    const RootLock* held = first_held;
-    while (held != nullptr && (held->is_inherited() || &held->site_.disk != &site_.disk ||
-                               held->site_.root != site_.root)) {
-        held = held->next_held_;
-    }
-    return held;
+std::shared_ptr<ByteLocks> RootLock::open_file() const {
+    return naming_the_file(site_.lock, [&] { return site_.disk.open_lock(site_.lock); });
 }
 
-void RootLock::lock_file(Wait& wait) {
-    if (!file_->try_lock(root_byte, 2)) {
-        for (const std::uint64_t byte : {turn_byte, root_byte}) {
-            while (!file_->try_lock(byte, 1)) {
-                wait.pause(what_);
+bool RootLock::try_lock(ByteLocks& file, std::uint64_t byte) const {
+    return naming_the_file(site_.lock,
+                           [&] { return file.try_lock(byte, 1, ByteLocks::Kind::exclusive); });
+}
+
+void RootLock::lock_file(ByteLocks& file, Wait& wait) {
+    bool is_next = false;
+    const auto leave_line = [&] {
+        if (is_next) {
+            file.unlock(next_byte, 1);
+        }
+    };
+    try {
+        for (const auto overdue = after(longest_turn);; wait.pause(what_)) {
+            is_next = is_next || try_lock(file, next_byte);
+            if ((is_next || has_passed(overdue)) && try_lock(file, root_byte)) {
+                return leave_line();
             }
         }
+    } catch (...) {
+        leave_line();
+        throw;
     }
-    file_->unlock(turn_byte, 1);
+}
+
+bool RootLock::locked_by_another(std::uint64_t byte) {
+    std::unique_lock lock(mutex_);
+    std::shared_ptr file = file_;
+    lock.unlock();
+    if (!file || file->inode() != site_.disk.inode(site_.lock)) {
+        file = open_file();
+    }
+    return file && naming_the_file(site_.lock, [&] { return file->locked_by_another(byte, 1); });
+}
+
+bool RootLock::is_busy(const std::string& name) {
+    if (const std::lock_guard lock(mutex_); busy_.contains(name)) {
+        return true;
+    }
+    return locked_by_another(byte_for(name));
+}
+
+void RootLock::wait_while_busy(const std::string& name, const std::string& what, Wait& wait) {
+    for (const Busy* own = first_busy; own != nullptr; own = own->next_on_thread_) {
+        if (own->name_ == name && !own->lock_.is_inherited() &&
+            &own->lock_.site_.disk == &site_.disk && own->lock_.site_.root == site_.root) {
+            throw SelfDeadlock("this thread would wait for " + what +
+                               ", which a commit on this thread holds");
+        }
+    }
+    const auto started = Clock::now();
+    while (is_busy(name)) {
+        auto until = wait.check(what);
+        std::unique_lock lock(mutex_);
+        // Nothing signals the end of another process's work, so that is polled.
+        const bool here = busy_.contains(name);
+        if (!here) {
+            using namespace std::chrono_literals;
+            const auto now = Clock::now();
+            until =
+                std::min(until, now + std::clamp<Clock::duration>((now - started) / 16, 50us, 5ms));
+        }
+        busy_ended_.wait_until(lock, until, [&] { return here && !busy_.contains(name); });
+    }
+}
+
+std::string RootLock::new_name() {
+    return to_string(owner_) + "-" + std::to_string(++names_);
 }
 
 std::string RootLock::begin_batch() {
-    const std::lock_guard lock(batches_mutex_);
-    return *living_batches_.insert(to_string(owner_) + "-" + std::to_string(++batches_)).first;
+    const std::lock_guard lock(mutex_);
+    return *living_batches_.insert(new_name()).first;
 }
 
 void RootLock::end_batch(const std::string& batch) noexcept {
-    const std::lock_guard lock(batches_mutex_);
+    const std::lock_guard lock(mutex_);
     living_batches_.erase(batch);
 }
 
-bool RootLock::is_alive(LockFile& file, const std::string& batch) const {
+bool RootLock::is_alive(const std::string& batch) {
     const auto owner = Identity::parse(batch.substr(0, batch.find('-')));
     if (owner == owner_) {
-        const std::lock_guard lock(batches_mutex_);
+        const std::lock_guard lock(mutex_);
         return living_batches_.contains(batch);
     }
-    return owner && file.locked_by_another(byte_of(*owner));
+    return owner && locked_by_another(byte_for(owner->value));
 }
 
 }  // namespace jtx::detail::files

@@ -1,23 +1,26 @@
 #pragma once
 
+#include <atomic>
+#include <condition_variable>
 #include <cstdint>
 #include <memory>
 #include <mutex>
 #include <set>
 #include <string>
+#include <thread>
 
 #include <jtx/pool.hpp>
 #include <jtx/records.hpp>
 
-#include "disk/paths.hpp"
+#include "disk/site.hpp"
 
 namespace jtx::detail::files {
 
-/// The lock that a commit or a repair holds on a root: a queue for this process's threads, and a
-/// lock file for other processes. That file also shows whose staged files have a living owner.
+/// The locks on a root: the one that guards its log, and those that show who is still at work.
+/// Other processes see them on the lock file.
 class RootLock {
 public:
-    /// Holds the lock, unless it is false. It stays on its thread.
+    /// Holds the root's lock, unless it is false. It stays on its thread.
     class Guard {
     public:
         Guard() = default;
@@ -27,12 +30,33 @@ public:
 
         void release() noexcept;
         explicit operator bool() const noexcept { return lock_ != nullptr; }
+        /// Whether its thread held the lock already, and goes on holding it.
+        [[nodiscard]] bool is_borrowed() const noexcept { return lock_ != nullptr && !permit_; }
 
     private:
         friend class RootLock;
         RootLock* lock_ = nullptr;
-        /// Empty if the guard borrows a lock that its thread already holds.
         Gate::Permit permit_;
+    };
+
+    /// Shows to all threads and processes that the batch, waiter or transaction of that name is
+    /// busy: a living thread is working on it. It stays on its thread, which must have held the
+    /// root's lock before.
+    class Busy {
+    public:
+        Busy(RootLock& lock, std::string name);
+        Busy(const Busy&) = delete;
+        Busy& operator=(const Busy&) = delete;
+        ~Busy();
+
+        [[nodiscard]] const std::string& name() const { return name_; }
+
+    private:
+        friend class RootLock;
+        RootLock& lock_;
+        std::string name_;
+        std::shared_ptr<ByteLocks> file_;
+        Busy* next_on_thread_ = nullptr;
     };
 
     explicit RootLock(const Site& site);
@@ -40,31 +64,45 @@ public:
     /// Whether it belongs to the parent of this process.
     [[nodiscard]] bool is_inherited() const { return generation_ != process_generation(); }
 
-    /// False if there is no lock file. Recovery may borrow the lock from its thread's branch.
-    [[nodiscard]] Guard acquire(Wait& wait);
+    /// Whether to let a process that is waiting go first. Work that has begun does not, since it
+    /// needs the lock only a few more times, and others may be waiting for its end.
+    enum class Turn { in_line, at_once };
+    /// False if there is no lock file.
+    [[nodiscard]] Guard acquire(Wait& wait, Turn turn);
 
-    /// Gives a name that no other batch has. It is alive until `end_batch`, and other processes
-    /// can tell so from the first `acquire` on.
+    [[nodiscard]] bool is_busy(const std::string& name);
+    /// `what` completes "waited for ...". Throws SelfDeadlock if this thread is the busy one.
+    void wait_while_busy(const std::string& name, const std::string& what, Wait& wait);
+
+    /// A name that no other batch or waiter has.
+    [[nodiscard]] std::string new_name();
+    /// The same for a batch that may stage files until `end_batch`. Other processes can tell so
+    /// from the first `acquire` on.
     [[nodiscard]] std::string begin_batch();
     void end_batch(const std::string& batch) noexcept;
-    /// Whether a batch may still be at work. `file` is the lock file, opened anew.
-    [[nodiscard]] bool is_alive(LockFile& file, const std::string& batch) const;
+    /// Whether the batch may still need what it has staged.
+    [[nodiscard]] bool is_alive(const std::string& batch);
 
 private:
-    [[nodiscard]] const RootLock* held_on_this_thread() const;
-    void lock_file(Wait& wait);
+    [[nodiscard]] std::shared_ptr<ByteLocks> open_file() const;
+    [[nodiscard]] bool try_lock(ByteLocks& file, std::uint64_t byte) const;
+    void lock_file(ByteLocks& file, Wait& wait);
+    [[nodiscard]] bool locked_by_another(std::uint64_t byte);
 
     const Site& site_;
     const Identity owner_ = Identity::random();
     const std::uint64_t generation_ = process_generation();
     const std::string what_;
     Gate gate_;
-    std::unique_ptr<LockFile> file_;
-    /// While the lock is held: the next of those that its thread holds.
-    RootLock* next_held_ = nullptr;
-    mutable std::mutex batches_mutex_;
+    std::atomic<std::thread::id> holder_;
+    std::atomic<std::uint64_t> names_ = 0;
+
+    /// Guards the rest. Only the holder of the gate changes `file_`.
+    std::mutex mutex_;
+    std::shared_ptr<ByteLocks> file_;
     std::set<std::string> living_batches_;
-    std::uint64_t batches_ = 0;
+    std::set<std::string> busy_;
+    std::condition_variable busy_ended_;
 };
 
 }  // namespace jtx::detail::files

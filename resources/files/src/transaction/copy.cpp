@@ -1,4 +1,4 @@
-#include "transaction/copy.hpp"
+#include "copy.hpp"
 
 #include <cerrno>
 #include <vector>
@@ -103,8 +103,10 @@ void copy_in(Workspace& work, const Site& site, const std::string& source, const
         throw UsageError("the source " + quote(source) + " names no file");
     }
     const std::string from = site.disk.real_path(source);
-    if (is_within(from, site.state)) {
-        throw UsageError("the path " + quote(source) + " names jtx's own state");
+    for (std::string folder = from; folder != "/"; folder = parent_of(folder)) {
+        if (site.is_state(folder)) {
+            throw UsageError("the path " + quote(source) + " names jtx's own state");
+        }
     }
     View outside(site, work.staging());
     std::vector<Item> items;

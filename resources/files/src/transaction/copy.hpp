@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "transaction/workspace.hpp"
+#include "workspace.hpp"
 
 namespace jtx::detail::files {
 

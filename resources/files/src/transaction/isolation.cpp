@@ -1,6 +1,8 @@
-#include "transaction/isolation.hpp"
+#include "isolation.hpp"
 
 #include <exception>
+#include <optional>
+#include <string>
 
 namespace jtx::detail::files {
 namespace {
@@ -8,44 +10,93 @@ namespace {
 /// The first try may only have been working from an old picture of the log.
 constexpr int tries_without_lock = 2;
 
-RootLock::Guard lock_for(Root& root, Locking locking, int tries, Wait& wait) {
-    if (locking == Locking::always) {
-        return root.lock(wait);
-    }
-    if ((locking == Locking::if_possible || tries >= tries_without_lock) &&
-        root.site().disk.may_change(root.site().state)) {
-        return root.lock_if_used(wait);
-    }
-    return {};
+std::string path_in_words(const std::string& path) {
+    return "the path " + quote(path);
 }
 
-/// A living owner keeps the lock until its batch is over, so one that is met under the lock has
-/// been left behind.
-void overcome(Root& root, Context& context, const Log::Obstacle& obstacle, RootLock::Guard guard,
-              Wait& wait) {
-    const std::string what = "the path " + quote(obstacle.path);
-    if (obstacle.holder && !obstacle.holder->committed) {
-        guard.release();
-        context.await(obstacle.holder->record->label.value(), what, wait);
-    } else if (obstacle.holder && guard) {
-        if (const auto warning = root.complete(obstacle.holder->record->batch); !warning.empty()) {
-            context.report(ResourceError(warning));
+/// One piece of work's way past the commits that hold its paths.
+class Approach {
+public:
+    Approach(Root& root, Context& context)
+        : root_(root), context_(context), wait_(context, root.lock_timeout()) {}
+
+    RootLock::Guard lock_for(Purpose purpose, int tries) {
+        if (purpose == Purpose::hold) {
+            return root_.lock(wait_);
         }
-    } else {
-        guard.release();
-        wait.pause(what);
+        if ((purpose == Purpose::hold_if_possible || tries >= tries_without_lock) &&
+            root_.site().disk.may_change(root_.site().state)) {
+            return root_.lock_if_used(wait_);
+        }
+        return {};
     }
-}
+
+    /// The last of those who have waited longer for a path of `work`, and still do.
+    std::optional<Waiter> waiter_ahead(const Footprint& work) {
+        for (auto& waiter : root_.log().waiters_for(work, place_ ? place_->name() : "")) {
+            if (root_.locks().is_busy(waiter.name)) {
+                return std::move(waiter);
+            }
+            root_.log().forget_waiter(waiter.name);
+        }
+        return std::nullopt;
+    }
+
+    /// Takes a place in the queue for the path, so that commits which come later cannot keep it
+    /// from this work for good, and waits for the batch or waiter `name`.
+    void queue_behind(const std::string& name, const Footprint::Overlap& paths,
+                      RootLock::Guard guard) {
+        best_effort([&] {
+            if (!place_) {
+                place_.emplace(root_.locks(), root_.locks().new_name());
+            }
+            root_.append(
+                {.type = Record::Type::wait, .batch = place_->name(), .reads = {paths.needed}});
+        });
+        guard.release();
+        root_.locks().wait_while_busy(name, path_in_words(paths.held), wait_);
+    }
+
+    void overcome(const Log::Obstacle& obstacle, RootLock::Guard guard) {
+        const auto& holder = obstacle.holder;
+        if (holder && guard && root_.locks().is_busy(holder->record->batch)) {
+            queue_behind(holder->record->batch, obstacle.paths, std::move(guard));
+        } else if (holder && !holder->committed && holder->record->label) {
+            guard.release();
+            place_.reset();
+            context_.await(*holder->record->label, path_in_words(obstacle.paths.held), wait_);
+        } else if (holder && guard && holder->only_holds()) {
+            root_.release_abandoned(*holder->record);
+        } else if (holder && guard) {
+            const std::string warning = root_.complete(holder->record->batch);
+            guard.release();
+            if (!warning.empty()) {
+                place_.reset();
+                context_.report(ResourceError(warning));
+            }
+        } else {
+            guard.release();
+            wait_.pause(path_in_words(obstacle.paths.held));
+        }
+    }
+
+private:
+    Root& root_;
+    Context& context_;
+    Wait wait_;
+    std::optional<RootLock::Busy> place_;
+};
 
 }  // namespace
 
-RootLock::Guard run_undisturbed(Root& root, Context& context, View& view, Locking locking,
-                                const std::function<void()>& work) {
-    Wait wait(context, root.lock_timeout());
+RootLock::Guard run_undisturbed(Root& root, Context& context, View& view, Purpose purpose,
+                                const std::function<void()>& work,
+                                const std::function<void()>& discard) {
+    Approach approach(root, context);
     const std::size_t mark = view.mark();
     try {
         for (int tries = 0;; ++tries) {
-            auto guard = lock_for(root, locking, tries, wait);
+            auto guard = approach.lock_for(purpose, tries);
             const auto since = root.log().position();
             view.forget_disk();
             std::exception_ptr failure;
@@ -57,16 +108,25 @@ RootLock::Guard run_undisturbed(Root& root, Context& context, View& view, Lockin
             if (!guard) {
                 root.log().refresh();
             }
-            const auto obstacle = root.log().obstacle(view.footprint(), since);
-            if (!obstacle) {
-                if (failure) {
-                    std::rethrow_exception(failure);
-                }
+            // A batch that only holds has changed nothing yet, or makes its one change in one step.
+            const bool holds = guard && purpose != Purpose::look;
+            const auto obstacle = root.log().obstacle(view.footprint(), since, holds);
+            if (!obstacle && failure) {
+                std::rethrow_exception(failure);
+            }
+            const auto ahead = holds ? approach.waiter_ahead(view.footprint()) : std::nullopt;
+            if (!obstacle && !ahead) {
                 return guard;
             }
             view.undo(mark);
-            if (guard || tries >= tries_without_lock) {
-                overcome(root, context, *obstacle, std::move(guard), wait);
+            if (discard) {
+                discard();
+            }
+            if (ahead) {
+                const std::string& path = ahead->paths.front();
+                approach.queue_behind(ahead->name, {path, path}, std::move(guard));
+            } else if (guard || tries >= tries_without_lock) {
+                approach.overcome(*obstacle, std::move(guard));
             }
         }
     } catch (...) {

@@ -1,4 +1,4 @@
-#include "transaction/staging.hpp"
+#include "staging.hpp"
 
 #include <cerrno>
 #include <chrono>
@@ -14,6 +14,7 @@ constexpr std::size_t most_open_files = 16;
 }  // namespace
 
 Staged::~Staged() {
+    file.reset();
     if (!kept_) {
         best_effort([&] { disk_.remove(path); });
     }
@@ -21,25 +22,30 @@ Staged::~Staged() {
 
 Staging::~Staging() {
     if (!batch_.empty()) {
+        if (scratch_) {
+            best_effort([&] { remove_tree(root_.site().disk, scratch_->path); });
+        }
         appended_.reset();
-        root_.end_batch(batch_);
+        root_.locks().end_batch(batch_);
     }
 }
 
 const std::string& Staging::batch() {
     if (batch_.empty()) {
-        batch_ = root_.begin_batch();
+        root_.follow_permissions(context_.deadline());
+        batch_ = root_.locks().begin_batch();
     }
     return batch_;
 }
 
 std::shared_ptr<Staged> Staging::reserve() {
+    const std::string& name = batch();
     if (!root_.is_open()) {
         Wait wait(context_, root_.lock_timeout());
         const auto guard = root_.lock(wait);
     }
     const std::uint64_t slot = new_slot();
-    return std::make_shared<Staged>(root_.site().disk, root_.site().slot(batch(), slot), slot);
+    return std::make_shared<Staged>(root_.site().disk, root_.site().slot(name, slot), slot);
 }
 
 std::shared_ptr<Staged> Staging::create_file(const Attributes& attributes) {
@@ -72,20 +78,26 @@ void Staging::seal(const std::shared_ptr<Staged>& staged, const Attributes& attr
     }
     unsynced_.push_back(staged);
     if (unsynced_.size() == most_open_files) {
-        sync();
+        try {
+            sync();
+        } catch (...) {
+            context_.abandon(std::current_exception());
+            throw;
+        }
     }
 }
 
 std::shared_ptr<Staged> Staging::create_folder(const Attributes& attributes) {
     Disk& disk = root_.site().disk;
     auto staged = reserve();
+    root_.restore_stage();
     disk.make_folder(staged->path, attributes.mode ? 0700 : 0777);
     if (attributes != Attributes{}) {
-        Attributes wanted = attributes;
-        if (wanted.group) {  // It passes on the group that it inherits.
-            wanted.mode = (wanted.mode ? *wanted.mode : disk.status(staged->path).mode) | 02000U;
+        disk.set_attributes(staged->path, attributes);
+        if (attributes.group) {  // It passes on the group that it inherits.
+            disk.set_attributes(staged->path,
+                                {.mode = disk.status(staged->path).mode | set_group_bit});
         }
-        disk.set_attributes(staged->path, wanted);
         disk.sync_folder(staged->path);
     }
     return staged;
@@ -93,22 +105,40 @@ std::shared_ptr<Staged> Staging::create_folder(const Attributes& attributes) {
 
 std::shared_ptr<Staged> Staging::create_link(const std::string& target) {
     auto staged = reserve();
+    root_.restore_stage();
     root_.site().disk.make_link(staged->path, target);
     return staged;
 }
 
 void Staging::sync() {
-    try {
-        for (const auto& file : std::exchange(unsynced_, {})) {
-            if (const auto staged = file.lock(); staged && staged->file) {
-                staged->file->sync();
-                staged->file.reset();
-            }
+    const auto files = unsynced();
+    unsynced_.clear();
+    for (const auto& staged : files) {
+        // A file that was sealed twice is in the list twice.
+        if (const auto file = std::exchange(staged->file, nullptr)) {
+            file->sync();
         }
-    } catch (...) {
-        context_.abandon(std::current_exception());
-        throw;
     }
+}
+
+std::vector<std::shared_ptr<Staged>> Staging::unsynced() const {
+    std::vector<std::shared_ptr<Staged>> files;
+    for (const auto& file : unsynced_) {
+        if (auto staged = file.lock(); staged && staged->file) {
+            files.push_back(std::move(staged));
+        }
+    }
+    return files;
+}
+
+std::uint64_t Staging::try_name(std::string_view name) {
+    if (!scratch_) {
+        scratch_ = create_folder({});
+    }
+    Disk& disk = root_.site().disk;
+    const std::string path = join(scratch_->path, name);
+    const std::uint64_t known = disk.inode(path);
+    return known != 0 ? known : disk.create(path, 0600)->status().inode;
 }
 
 Extent Staging::store_appended(std::string_view bytes) {

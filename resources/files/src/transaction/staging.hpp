@@ -28,6 +28,7 @@ public:
     const std::uint64_t slot;
     /// What has been set on it.
     Attributes attributes;
+    std::uint64_t size = 0;
     /// Open until it is synced.
     std::shared_ptr<File> file;
 
@@ -61,8 +62,14 @@ public:
     void seal(const std::shared_ptr<Staged>& staged, const Attributes& attributes);
     std::shared_ptr<Staged> create_folder(const Attributes& attributes);
     std::shared_ptr<Staged> create_link(const std::string& target);
-    /// Makes the sealed files durable. A failure loses their bytes, and so the transaction.
+    /// Makes the sealed files durable. A failure loses their bytes.
     void sync();
+    /// The sealed files that are not yet synced.
+    [[nodiscard]] std::vector<std::shared_ptr<Staged>> unsynced() const;
+
+    /// Stores the name in a scratch folder, and returns a number that all its spellings share.
+    /// Throws what the disk says if it refuses the name.
+    std::uint64_t try_name(std::string_view name);
 
     Extent store_appended(std::string_view bytes);
     [[nodiscard]] const std::shared_ptr<File>& appended() const { return appended_->file; }
@@ -78,6 +85,7 @@ private:
     std::string batch_;
     std::uint64_t slots_ = 0;
     std::vector<std::weak_ptr<Staged>> unsynced_;
+    std::shared_ptr<Staged> scratch_;
     std::shared_ptr<Staged> appended_;
     std::uint64_t appended_size_ = 0;
 };

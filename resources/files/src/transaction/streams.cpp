@@ -1,6 +1,7 @@
-#include "transaction/streams.hpp"
+#include "streams.hpp"
 
 #include <algorithm>
+#include <cerrno>
 #include <exception>
 #include <istream>
 #include <ostream>
@@ -10,6 +11,7 @@ namespace jtx::detail::files {
 namespace {
 
 constexpr std::uint64_t chunk_size = 65536;
+constexpr std::uint64_t longest_made_up_file = 1024 * chunk_size;
 
 /// A buffer over a part of a file, which can seek, and which remembers its first failure.
 class Window : public std::streambuf {
@@ -139,8 +141,25 @@ private:
 
 }  // namespace
 
-void Content::add(std::shared_ptr<File> file, Extent extent, std::string path) {
-    pieces_.push_back({size_, std::move(file), extent, std::move(path)});
+void Content::add_whole(std::shared_ptr<File> file, const Status& status, const std::string& path) {
+    Piece piece{size_, std::move(file), {0, status.size}, path};
+    // A file that the system makes up as it is read, as in /proc, reports a size that means
+    // nothing.
+    if (status.hollow && status.size <= chunk_size) {
+        std::string chunk(chunk_size, '\0');
+        while (const std::size_t count = piece.file->read(piece.bytes.size(), chunk)) {
+            if (piece.bytes.append(chunk, 0, count).size() > longest_made_up_file) {
+                fail("read", path, EFBIG);
+            }
+        }
+        piece.file.reset();
+        piece.extent.size = piece.bytes.size();
+    }
+    size_ += pieces_.emplace_back(std::move(piece)).extent.size;
+}
+
+void Content::add(std::shared_ptr<File> file, Extent extent) {
+    pieces_.push_back({size_, std::move(file), extent});
     size_ += extent.size;
 }
 
@@ -152,7 +171,9 @@ std::size_t Content::read(std::uint64_t offset, std::span<char> buffer) const {
         const std::uint64_t skipped = offset + done - piece.start;
         const auto part = buffer.subspan(
             done, std::min<std::uint64_t>(buffer.size() - done, piece.extent.size - skipped));
-        if (piece.file->read(piece.extent.offset + skipped, part) != part.size()) {
+        if (!piece.file) {
+            piece.bytes.copy(part.data(), part.size(), skipped);
+        } else if (piece.file->read(piece.extent.offset + skipped, part) != part.size()) {
             throw Conflict(quote(piece.path) + " was cut short while it was being read");
         }
         done += part.size();
@@ -161,29 +182,41 @@ std::size_t Content::read(std::uint64_t offset, std::span<char> buffer) const {
 }
 
 std::string Content::read_all() const {
-    std::string bytes(size_, '\0');
+    std::string bytes;
+    if (size_ > bytes.max_size()) {
+        throw std::bad_alloc();  // A file can be larger than all that 32 bits can address.
+    }
+    bytes.resize(static_cast<std::size_t>(size_));
     read(0, bytes);
     return bytes;
 }
 
 void Content::for_each_chunk(
-    const std::function<void(std::uint64_t, std::string_view)>& visit) const {
+    std::uint64_t start, const std::function<void(std::uint64_t, std::string_view)>& visit) const {
     std::string buffer(std::min(size_, chunk_size), '\0');
-    for (std::uint64_t offset = 0; offset < size_; offset += buffer.size()) {
+    for (std::uint64_t offset = start; offset < size_; offset += buffer.size()) {
         visit(offset, {buffer.data(), read(offset, buffer)});
     }
 }
 
 std::uint64_t Content::hash() const {
     std::uint64_t hash = 0;
-    for_each_chunk([&](std::uint64_t /*offset*/, std::string_view chunk) {
+    for_each_chunk(0, [&](std::uint64_t /*offset*/, std::string_view chunk) {
         hash = mix(hash, std::hash<std::string_view>{}(chunk));
     });
     return hash;
 }
 
 std::uint64_t Content::copy_to(File& target) const {
+    // Only a piece that is a whole file has a path.
+    const Piece* first = pieces_.empty() ? nullptr : &pieces_.front();
+    const bool cloned = first != nullptr && first->file && !first->path.empty() &&
+                        first->extent.size > chunk_size && target.clone(*first->file);
+    if (cloned && target.status().size != first->extent.size) {
+        throw Conflict(quote(first->path) + " was changed while it was being copied");
+    }
     for_each_chunk(
+        cloned ? first->extent.size : 0,
         [&](std::uint64_t offset, std::string_view chunk) { target.write(offset, chunk); });
     return size_;
 }

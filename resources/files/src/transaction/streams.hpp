@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "transaction/staging.hpp"
+#include "staging.hpp"
 
 namespace jtx::detail::files {
 
@@ -17,8 +17,9 @@ class Content {
 public:
     explicit Content(const Staging& staging) : staging_(&staging) {}
 
-    /// `path` names the file in messages.
-    void add(std::shared_ptr<File> file, Extent extent, std::string path = {});
+    /// Adds all of a file that has that `status`. `path` names it in messages.
+    void add_whole(std::shared_ptr<File> file, const Status& status, const std::string& path);
+    void add(std::shared_ptr<File> file, Extent extent);
     [[nodiscard]] std::uint64_t size() const { return size_; }
     /// Fills `buffer` unless the content ends first, and returns the count.
     std::size_t read(std::uint64_t offset, std::span<char> buffer) const;
@@ -33,12 +34,15 @@ public:
 private:
     struct Piece {
         std::uint64_t start;
+        /// Null if the piece is in `bytes`.
         std::shared_ptr<File> file;
         Extent extent;
-        std::string path;
+        std::string path{};
+        std::string bytes{};
     };
 
-    void for_each_chunk(const std::function<void(std::uint64_t, std::string_view)>& visit) const;
+    void for_each_chunk(std::uint64_t start,
+                        const std::function<void(std::uint64_t, std::string_view)>& visit) const;
 
     const Staging* staging_;
     std::vector<Piece> pieces_;

@@ -1,4 +1,4 @@
-#include "transaction/view.hpp"
+#include "view.hpp"
 
 #include <algorithm>
 #include <cerrno>
@@ -31,7 +31,7 @@ void ascend(Place& place) {
 
 }  // namespace
 
-View::View(const Site& site, const Staging& staging) : site_(site), staging_(staging) {
+View::View(const Site& site, Staging& staging) : site_(site), staging_(staging) {
     root_.path = "/";
     root_.steps.push_back({"", make_node({Kind::folder, root_.path})});
     for (const auto name : split(site.root, '/')) {
@@ -69,13 +69,9 @@ void View::walk(Place& place, std::string_view path, LastLink last, bool from_us
             }
             ascend(place);
         } else if (!name.empty() && name != ".") {
-            if (name.size() > longest_name || place.path.size() + name.size() >= longest_path) {
-                throw Refusal("use", place.given, ENAMETOOLONG);
-            }
-            if (name == state_name && place.path == site_.root) {
-                forbid(place.given, "names jtx's own state");
-            }
-            descend(place, name, child(place.node(), name));
+            check_name(place, name);
+            auto [listed, node] = entry(place.node(), std::string(name));
+            descend(place, listed, std::move(node));
         }
         if (place.kind() == Kind::link && (&name != &parts.back() || last == LastLink::follow)) {
             if (++links > most_links) {
@@ -93,6 +89,57 @@ void View::walk(Place& place, std::string_view path, LastLink last, bool from_us
     }
 }
 
+void View::check_name(const Place& folder, std::string_view name) const {
+    const DiskTraits& traits = site_.traits;
+    if (name.size() > traits.longest_name ||
+        folder.path.size() + name.size() >= traits.longest_path) {
+        throw Refusal("use", folder.given, ENAMETOOLONG);
+    }
+    // The first name of an absolute link's target is that of a drive.
+    if (traits.windows_names && folder.steps.size() > 1 && !is_windows_name(name)) {
+        throw Refusal(
+            "cannot use " + quote(folder.given) + ": Windows cannot store the name " + quote(name),
+            EINVAL);
+    }
+    if (site_.is_state(join(folder.path, name))) {
+        forbid(folder.given, "names jtx's own state");
+    }
+}
+
+/// What `folder` has under any spelling of `name`, and the spelling that it has or would get.
+Place::Step View::entry(const Node& folder, const std::string& name) {
+    const auto& changed = folder.children;
+    if (site_.has_plain_names() || changed.empty()) {
+        const std::string listed = changed.contains(name) ? name : spelling(folder, name);
+        return {listed, child(folder, listed)};
+    }
+    if (const auto own = changed.find(name); own != changed.end() && own->second->exists()) {
+        return {name, own->second};
+    }
+    auto names = changed_names_.of(name, [&](const std::string& tried) -> std::uint64_t {
+        try {
+            return staging_.try_name(tried);
+        } catch (const ResourceError& error) {
+            if (!is_refused_name(error)) {
+                throw;
+            }
+            return std::hash<std::string>{}(tried);  // It is a spelling of no other name.
+        }
+    });
+    const std::string listed = spelling(folder, name);
+    names.insert(names.end(), {name, listed});
+    std::shared_ptr<Node> removed;
+    for (const auto& other : names) {
+        if (const auto found = changed.find(other); found != changed.end()) {
+            if (found->second->exists()) {
+                return {other, found->second};
+            }
+            removed = found->second;
+        }
+    }
+    return removed ? Place::Step{name, removed} : Place::Step{listed, child(folder, listed)};
+}
+
 const Status& View::status(const std::string& path) {
     auto found = statuses_.find(path);
     if (found == statuses_.end()) {
@@ -100,6 +147,15 @@ const Status& View::status(const std::string& path) {
         found = statuses_.emplace(path, site_.disk.status(path)).first;
     }
     return found->second;
+}
+
+std::string View::spelling(const Node& folder, std::string_view name) {
+    const std::uint64_t inode = folder.kind == Kind::folder && !folder.origin.empty()
+                                    ? status(join(folder.origin, name)).inode
+                                    : 0;
+    return inode != 0
+               ? listed_name(site_.disk, join(folder.origin, name), inode, site_.has_plain_names())
+               : std::string(name);
 }
 
 std::shared_ptr<Node> View::child(const Node& folder, std::string_view name) {
@@ -121,8 +177,7 @@ std::vector<std::string> View::names(const Node& folder) {
         names = site_.disk.list(folder.origin);
     }
     std::erase_if(names, [&](const std::string& name) {
-        return folder.children.contains(name) ||
-               (name == state_name && folder.origin == site_.root);
+        return folder.children.contains(name) || site_.is_state(join(folder.origin, name));
     });
     for (const auto& [name, node] : folder.children) {
         if (node->kind != Kind::missing) {
@@ -149,7 +204,7 @@ std::optional<Content> View::open(const Node& file, Status& origin) {
         if (found.kind != Kind::file) {
             return std::nullopt;
         }
-        content.add(std::move(base), {0, found.size}, path);
+        content.add_whole(std::move(base), found, path);
         origin = file.staged ? Status{} : found;
     }
     std::vector<Extent> extents;
@@ -173,6 +228,23 @@ Attributes View::heritage(const Node& node) {
     }
     const Status& found = status(node.origin);
     return {found.mode, found.owner, found.group, node.origin};
+}
+
+Attributes View::attributes_at(const Place& place, const Attributes& fresh) {
+    return place.kind() == Kind::file ? heritage(place.node())
+                                      : inherited(place, Kind::file, fresh);
+}
+
+/// New folders pass on what they inherit, so the last folder that is on disk decides.
+Attributes View::inherited(const Place& place, Kind kind, const Attributes& own) {
+    const auto folder = std::find_if(place.steps.rbegin() + 1, place.steps.rend(),
+                                     [](const auto& step) { return !step.node->origin.empty(); });
+    const std::string& origin = folder->node->origin;
+    auto known = default_lists_.find(origin);
+    if (known == default_lists_.end()) {
+        known = default_lists_.emplace(origin, site_.disk.default_list(origin)).first;
+    }
+    return inherit(own, kind, status(origin), known->second);
 }
 
 void View::check_writable(const Place& place) const {
@@ -204,9 +276,7 @@ void View::check_movable(const Place& place) const {
 void View::write(const std::string& path, Node file) {
     const Place place = find(path);
     check_writable(place);
-    if (place.kind() == Kind::file) {
-        file.attributes = heritage(place.node());
-    }
+    file.attributes = attributes_at(place, file.attributes);
     set(place, make_node(std::move(file)));
 }
 
@@ -215,7 +285,7 @@ void View::append(const std::string& path, Extent extent) {
     check_writable(place);
     Node file = place.node();
     file.kind = Kind::file;
-    file.attributes = heritage(place.node());
+    file.attributes = attributes_at(place, {});
     Append added{extent, file.last_append, extent.size};
     if (file.last_append != 0) {
         const Append& last = appends_[file.last_append - 1];
@@ -242,13 +312,14 @@ void View::make_folder(const std::string& path, const Attributes& attributes) {
         throw Refusal("create the folder", path, place.blocked ? ENOTDIR : EEXIST);
     }
     if (place.kind() == Kind::missing) {
-        set(place, make_node({.kind = Kind::folder, .attributes = attributes}));
+        set(place, make_node({.kind = Kind::folder,
+                              .attributes = inherited(place, Kind::folder, attributes)}));
     }
 }
 
 void View::rename(const std::string& from, const std::string& to) {
     const Place source = find(from, LastLink::keep);
-    const Place target = find(to, LastLink::keep);
+    Place target = find(to, LastLink::keep);
     check_movable(source);
     check_movable(target);
     const auto refuse_if = [&](bool condition, int code) {
@@ -259,19 +330,13 @@ void View::rename(const std::string& from, const std::string& to) {
     refuse_if(source.blocked || target.blocked, ENOTDIR);
     refuse_if(source.kind() == Kind::missing, ENOENT);
     if (source.path == target.path) {
-        return;
-    }
-    // Where names ignore case, removing the old name would remove the new one too.
-    if (const auto &old = source.node().origin, &next = target.node().origin;
-        !old.empty() && !next.empty() && parent_of(old) == parent_of(next) &&
-        status(old).inode == status(next).inode) {
-        const auto listed = site_.disk.list(std::string(parent_of(old)));
-        const auto is_listed = [&](const std::string& path) {
-            return std::ranges::count(listed, path.substr(path.rfind('/') + 1)) != 0;
-        };
-        refuse_if(!is_listed(old) || !is_listed(next), EEXIST);
-    }
-    if (source.kind() == Kind::folder) {
+        // Where the disk ignores case, this may be a change of the spelling alone.
+        const auto wanted = name_of(std::string_view(to).substr(0, to.find_last_not_of('/') + 1));
+        if (wanted == target.steps.back().name) {
+            return;
+        }
+        target.steps.back().name = wanted;
+    } else if (source.kind() == Kind::folder) {
         refuse_if(is_within(target.path, source.path), EINVAL);
         refuse_if(target.kind() != Kind::folder && target.kind() != Kind::missing, ENOTDIR);
         refuse_if(!names(target.node()).empty(), ENOTEMPTY);
@@ -322,11 +387,15 @@ void View::set(const Place& place, const std::shared_ptr<Node>& node) {
         if (step + 1 == place.steps.end()) {
             next = node;
         } else if (next->kind == Kind::missing) {
-            next = make_node({Kind::folder});
+            next =
+                make_node({.kind = Kind::folder, .attributes = inherited(place, Kind::folder, {})});
         }
         if (next != previous) {
             undo_.push_back({folder, step->name, std::move(previous)});
             folder->children[step->name] = next;
+        }
+        if (!site_.has_plain_names()) {
+            changed_names_.add(step->name);
         }
         folder = std::move(next);
     }
@@ -350,6 +419,7 @@ void View::forget_undo() noexcept {
 
 void View::forget_disk() noexcept {
     statuses_.clear();
+    default_lists_.clear();
     footprint_ = {};
 }
 

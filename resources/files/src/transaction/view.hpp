@@ -8,9 +8,10 @@
 #include <string_view>
 #include <vector>
 
-#include "log/ledger.hpp"
-#include "transaction/staging.hpp"
-#include "transaction/streams.hpp"
+#include "disk/names.hpp"
+#include "log/footprint.hpp"
+#include "staging.hpp"
+#include "streams.hpp"
 
 namespace jtx::detail::files {
 
@@ -19,10 +20,13 @@ class Refusal : public ResourceError {
 public:
     Refusal(std::string_view action, std::string_view path, int code)
         : ResourceError(failure_text(action, path, code), code) {}
+    Refusal(const std::string& message, int code) : ResourceError(message, code) {}
 };
 
 /// What a transaction sees under one name.
 struct Node {
+    [[nodiscard]] bool exists() const { return kind != Kind::missing; }
+
     Kind kind = Kind::missing;
     /// Where it lies on disk now. Empty if the transaction made it.
     std::string origin{};
@@ -63,10 +67,12 @@ class View {
 public:
     enum class LastLink { follow, keep };
 
-    View(const Site& site, const Staging& staging);
+    View(const Site& site, Staging& staging);
 
     /// Throws UsageError for a path that is not the user's to touch.
     Place find(const std::string& path, LastLink last = LastLink::follow);
+    /// How the disk lists what it has in `folder` under `name`, or `name` if it has nothing.
+    std::string spelling(const Node& folder, std::string_view name);
     /// What `folder` has under `name`.
     std::shared_ptr<Node> child(const Node& folder, std::string_view name);
     /// The sorted names in a folder.
@@ -79,6 +85,8 @@ public:
     std::uint64_t size(const Node& file);
     /// What a file that replaces this node inherits.
     Attributes heritage(const Node& node);
+    /// What a file that is written at `place` gets. If it replaces none, `fresh` is the start.
+    Attributes attributes_at(const Place& place, const Attributes& fresh);
 
     /// Throws unless a file can be written at `place`.
     void check_writable(const Place& place) const;
@@ -115,17 +123,23 @@ private:
     };
 
     void walk(Place& place, std::string_view path, LastLink last, bool from_user, int& links);
+    void check_name(const Place& folder, std::string_view name) const;
+    Place::Step entry(const Node& folder, const std::string& name);
+    Attributes inherited(const Place& place, Kind kind, const Attributes& own);
     void check_movable(const Place& place) const;
     std::uint64_t count(const Node& node);
     void set(const Place& place, const std::shared_ptr<Node>& node);
 
     const Site& site_;
-    const Staging& staging_;
+    Staging& staging_;
     Place root_;
     std::vector<Undo> undo_;
     std::size_t forgotten_ = 0;
     std::vector<Append> appends_;
+    /// The names that have ever been in `children`, unless the disk has plain names.
+    Spellings changed_names_;
     std::map<std::string, Status> statuses_;
+    std::map<std::string, AccessList> default_lists_;
     Footprint footprint_;
 };
 

@@ -1,10 +1,12 @@
-#include "transaction/workspace.hpp"
+#include "workspace.hpp"
 
+#include <algorithm>
 #include <cerrno>
 #include <chrono>
+#include <iterator>
 #include <memory>
 
-#include "transaction/isolation.hpp"
+#include "isolation.hpp"
 
 namespace jtx::detail::files {
 namespace {
@@ -21,6 +23,13 @@ Workspace::Step answerless(Operation operation) {
     };
 }
 
+/// A path that ends in a slash finds only a folder.
+Kind kind_at(const Place& place) {
+    return place.blocked || (place.given.ends_with('/') && place.kind() != Kind::folder)
+               ? Kind::missing
+               : place.kind();
+}
+
 /// Whether `place` is a file; false if it is missing.
 bool is_file(const Place& place, std::string_view action) {
     if (place.blocked || place.kind() == Kind::missing) {
@@ -30,6 +39,18 @@ bool is_file(const Place& place, std::string_view action) {
         throw Refusal(action, place.given, place.kind() == Kind::folder ? EISDIR : EINVAL);
     }
     return !place.given.ends_with('/');
+}
+
+std::vector<std::string> paths_under(View& view, const Node& folder, const std::string& prefix) {
+    std::vector<std::string> paths;
+    for (const auto& name : view.names(folder)) {
+        paths.push_back(prefix + name);
+        if (const auto child = view.child(folder, name); child->kind == Kind::folder) {
+            std::ranges::move(paths_under(view, *child, prefix + name + "/"),
+                              std::back_inserter(paths));
+        }
+    }
+    return paths;
 }
 
 /// Inode numbers come back and file times are coarse, so they tell a file from its next version
@@ -52,13 +73,7 @@ Workspace::Workspace(Root& root, Context& context)
 
 Kind Workspace::kind(const std::string& path) {
     return ask(
-        path,
-        [path](View& view) {
-            const Place place = view.find(path);
-            return place.blocked || (path.ends_with('/') && place.kind() != Kind::folder)
-                       ? Kind::missing
-                       : place.kind();
-        },
+        path, [path](View& view) { return kind_at(view.find(path)); },
         [](Kind kind) { return static_cast<std::uint64_t>(kind); });
 }
 
@@ -73,15 +88,15 @@ std::optional<std::uint64_t> Workspace::size(const std::string& path) {
         [](std::optional<std::uint64_t> size) { return size ? *size + 1 : 0; });
 }
 
-std::vector<std::string> Workspace::list(const std::string& path) {
+std::vector<std::string> Workspace::list(const std::string& path, bool recursive) {
     return ask(
         path,
-        [path](View& view) {
+        [path, recursive](View& view) {
             const Place place = view.find(path);
             if (place.blocked || (place.kind() != Kind::folder && place.kind() != Kind::missing)) {
                 throw Refusal("list", path, ENOTDIR);
             }
-            return view.names(place.node());
+            return recursive ? paths_under(view, place.node(), "") : view.names(place.node());
         },
         [](const std::vector<std::string>& names) {
             std::uint64_t digest = 0;
@@ -90,6 +105,43 @@ std::vector<std::string> Workspace::list(const std::string& path) {
             }
             return digest;
         });
+}
+
+std::optional<std::chrono::system_clock::time_point> Workspace::last_write_time(
+    const std::string& path) {
+    using std::chrono::system_clock;
+    struct Written {
+        std::optional<system_clock::time_point> time{};
+        /// Whether the time comes from this transaction, so that nobody else can change it.
+        bool own = false;
+    };
+    const auto time_of = [](const Status& status) -> std::optional<system_clock::time_point> {
+        if (status.kind == Kind::missing) {
+            return std::nullopt;
+        }
+        const std::chrono::nanoseconds since(static_cast<std::int64_t>(status.modified));
+        return system_clock::time_point(std::chrono::floor<system_clock::duration>(since));
+    };
+    const auto query = [path, time_of, &disk = root_.site().disk](View& view) -> Written {
+        const Place place = view.find(path);
+        const Node& node = place.node();
+        if (kind_at(place) == Kind::missing) {
+            return {};
+        }
+        if (node.last_append == 0 && node.staged) {
+            return {time_of(disk.status(node.staged->path)), true};
+        }
+        if (node.last_append == 0 && !node.origin.empty()) {
+            return {time_of(view.status(node.origin))};
+        }
+        return {system_clock::now(), true};  // It is made only at the commit.
+    };
+    const auto digest = [](const Written& written) -> std::uint64_t {
+        return written.time && !written.own
+                   ? mix(2, static_cast<std::uint64_t>(written.time->time_since_epoch().count()))
+                   : static_cast<std::uint64_t>(written.own);
+    };
+    return ask(path, query, digest).time;
 }
 
 std::optional<Content> Workspace::open(const std::string& path) {
@@ -134,10 +186,7 @@ Attributes Workspace::attributes_for(const std::string& path, const Attributes& 
         return place;
     };
     Attributes attributes;
-    attempt(path, answerless(find), [&] {
-        const Place place = find(view_);
-        attributes = place.kind() == Kind::file ? view_.heritage(place.node()) : fresh;
-    });
+    attempt(path, answerless(find), [&] { attributes = view_.attributes_at(find(view_), fresh); });
     return attributes;
 }
 
@@ -146,7 +195,7 @@ void Workspace::write(const std::string& path, const std::function<std::uint64_t
     const Attributes attributes = attributes_for(path, fresh);
     const std::uint64_t attempts = attempts_;
     const auto staged = staging_.create_file(attributes);
-    const std::uint64_t size = fill(*staged->file);
+    const std::uint64_t size = staged->size = fill(*staged->file);
     staging_.seal(staged, attributes);
     // The view owns the staged file, which therefore goes as soon as it is overwritten.
     Step step = answerless(
@@ -181,11 +230,11 @@ void Workspace::change(const std::string& path, std::function<void(View&)> opera
 }
 
 /// Calls `run`, which does what `step` does. If that is refused, the refusal is the step's answer.
-void Workspace::attempt(const std::string& path, const Step& step,
-                        const std::function<void()>& run) {
+void Workspace::attempt(const std::string& path, const Step& step, const std::function<void()>& run,
+                        const std::function<void()>& discard) {
     ++attempts_;
     try {
-        run_undisturbed(root_, context_, view_, Locking::if_disturbed, run);
+        run_undisturbed(root_, context_, view_, Purpose::look, run, discard);
     } catch (const Refusal& refusal) {
         record({path, step, digest_of(refusal)});
         throw;

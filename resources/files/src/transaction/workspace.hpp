@@ -1,5 +1,6 @@
 #pragma once
 
+#include <chrono>
 #include <cstdint>
 #include <functional>
 #include <optional>
@@ -8,8 +9,8 @@
 #include <vector>
 
 #include "root/root.hpp"
-#include "transaction/staging.hpp"
-#include "transaction/view.hpp"
+#include "staging.hpp"
+#include "view.hpp"
 
 namespace jtx::detail::files {
 
@@ -28,7 +29,8 @@ public:
     /// The operations of Files::Access.
     Kind kind(const std::string& path);
     std::optional<std::uint64_t> size(const std::string& path);
-    std::vector<std::string> list(const std::string& path);
+    std::vector<std::string> list(const std::string& path, bool recursive);
+    std::optional<std::chrono::system_clock::time_point> last_write_time(const std::string& path);
     std::optional<Content> open(const std::string& path);
     /// `fill` returns the size. A file that replaces none gets the `fresh` attributes.
     void write(const std::string& path, const std::function<std::uint64_t(File&)>& fill,
@@ -42,7 +44,7 @@ public:
     auto ask(const std::string& path, Query query, Digest digest) {
         std::optional<decltype(query(view_))> answer;
         Step step = [query, digest](View& view) { return digest(query(view)); };
-        attempt(path, step, [&] { answer.emplace(query(view_)); });
+        attempt(path, step, [&] { answer.emplace(query(view_)); }, [&] { answer.reset(); });
         record({path, std::move(step), digest(*answer)});
         return std::move(*answer);
     }
@@ -71,7 +73,8 @@ private:
         std::size_t history;
     };
 
-    void attempt(const std::string& path, const Step& step, const std::function<void()>& run);
+    void attempt(const std::string& path, const Step& step, const std::function<void()>& run,
+                 const std::function<void()>& discard = {});
     void record(Entry entry);
     Attributes attributes_for(const std::string& path, const Attributes& fresh);
 
