@@ -16,6 +16,15 @@ jtx_add_example(propagation jtx::sqlite)
 jtx_add_example(scopes jtx::core)
 jtx_add_example(own_resource jtx::core)
 
+find_path(JTX_ASIO_INCLUDE_DIR asio/co_spawn.hpp)
+if(JTX_ASIO_INCLUDE_DIR)
+  add_library(jtx::asio INTERFACE IMPORTED GLOBAL)
+  # Asio 1.22 does not notice that clang has coroutines.
+  target_compile_definitions(jtx::asio INTERFACE ASIO_HAS_CO_AWAIT ASIO_HAS_STD_COROUTINE)
+  target_include_directories(jtx::asio INTERFACE "${JTX_ASIO_INCLUDE_DIR}")
+endif()
+jtx_add_example(coroutines jtx::sqlite jtx::files jtx::asio)
+
 add_subdirectory(jtxctl)
 add_subdirectory(shelf)
 add_subdirectory(shop-server)

@@ -1,23 +1,24 @@
 // Three orders, each a row, an invoice file and (with JTX_REDIS_URL set) a job: one commits, one
 // fails, and one is cut short by a crash.
 
-#include <csignal>
 #include <cstdlib>
 #include <filesystem>
 #include <iostream>
 #include <optional>
+#include <random>
 #include <stdexcept>
 #include <string>
-
-#include <sys/wait.h>
-#include <unistd.h>
 
 #include <jtx/files.hpp>
 #include <jtx/jtx.hpp>
 #include <jtx/redis.hpp>
 #include <jtx/sqlite.hpp>
 
+#include "platform/system.hpp"
+
 namespace {
+
+constexpr const char* folder_prefix = "jtx-quickstart-";
 
 class Shop {
 public:
@@ -105,18 +106,18 @@ void commit_and_roll_back(const std::filesystem::path& folder) {
     shop.show();
 }
 
-void crash_and_recover(const std::filesystem::path& folder) {
+void order_and_crash(const std::filesystem::path& folder) {
+    Shop(folder, [](const jtx::Event& event) {
+        if (event.kind == jtx::EventKind::commit && event.resource == "db") {
+            example::kill_this_process();
+        }
+    }).place_order("cocoa");
+}
+
+void crash_and_recover(const std::string& program, const std::filesystem::path& folder) {
     std::cout << "3. An order for cocoa: the process is killed just after the database commits.\n"
               << std::flush;
-    if (fork() == 0) {
-        Shop(folder, [](const jtx::Event& event) {
-            if (event.kind == jtx::EventKind::commit && event.resource == "db") {
-                std::raise(SIGKILL);
-            }
-        }).place_order("cocoa");
-        std::_Exit(EXIT_FAILURE);
-    }
-    wait(nullptr);
+    example::run_again(program, folder.filename().string());
     std::cout << "   Its invoice is " << (exists(folder / "invoices/2.json") ? "there" : "missing")
               << ". The program starts again.\n";
 
@@ -131,20 +132,28 @@ void crash_and_recover(const std::filesystem::path& folder) {
 
 }  // namespace
 
-int main() {
-    auto folder = (std::filesystem::temp_directory_path() / "jtx-quickstart-XXXXXX").string();
-    if (mkdtemp(folder.data()) == nullptr) {
-        std::perror(folder.c_str());
+int main(int argc, char** argv) try {
+    example::use_utf8(argc, argv);
+    const auto temporary = std::filesystem::temp_directory_path();
+    // The process that is to be killed is given the name of the first one's folder.
+    if (argc == 2 && std::string(argv[1]).starts_with(folder_prefix)) {
+        order_and_crash(temporary / argv[1]);
         return EXIT_FAILURE;
     }
-    int status = EXIT_SUCCESS;
+
+    std::filesystem::path folder;
+    do {
+        folder = temporary / (folder_prefix + std::to_string(std::random_device()()));
+    } while (!std::filesystem::create_directory(folder));
     try {
         commit_and_roll_back(folder);
-        crash_and_recover(folder);
-    } catch (const std::exception& error) {
-        std::cerr << "quickstart: " << error.what() << '\n';
-        status = EXIT_FAILURE;
+        crash_and_recover(argv[0], folder);
+    } catch (...) {
+        std::filesystem::remove_all(folder);
+        throw;
     }
     std::filesystem::remove_all(folder);
-    return status;
+} catch (const std::exception& error) {
+    std::cerr << "quickstart: " << error.what() << '\n';
+    return EXIT_FAILURE;
 }

@@ -12,6 +12,6 @@ jtx_compile_as_one(jtxctl)
 
 if(JTX_INSTALL)
   file(RELATIVE_PATH jtx_bin_to_lib "${CMAKE_INSTALL_FULL_BINDIR}" "${CMAKE_INSTALL_FULL_LIBDIR}")
-  set_target_properties(jtxctl PROPERTIES INSTALL_RPATH "$ORIGIN/${jtx_bin_to_lib}")
+  set_target_properties(jtxctl PROPERTIES INSTALL_RPATH "${jtx_own_folder}/${jtx_bin_to_lib}")
   install(TARGETS jtxctl)
 endif()

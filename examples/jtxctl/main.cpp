@@ -9,6 +9,7 @@
 #include <jtx/config.hpp>
 #include <jtx/jtx.hpp>
 
+#include "../platform/system.hpp"
 #include "report.hpp"
 
 namespace {
@@ -18,7 +19,7 @@ enum ExitCode { settled = 0, unsettled = 1, refused = 2, failed = 3 };
 constexpr const char* exit_codes = R"(Exit codes:
   0  nothing is in doubt
   1  a branch is in doubt or has failed, or a resource cannot be read
-  2  the command line, the configuration or the verdict is refused
+  2  the command line, the configuration, the verdict or the renewal is refused
   3  another error)";
 
 jtx::RecoveryReport resolve(jtx::JtxTransactionManager& manager, const std::string& id,
@@ -38,12 +39,15 @@ jtx::RecoveryReport resolve(jtx::JtxTransactionManager& manager, const std::stri
 }  // namespace
 
 int main(int argc, char** argv) {
+    example::use_utf8(argc, argv);
     std::string config;
     std::string id;
     std::string verdict;
+    std::string resource;
     bool json = false;
 
     CLI::App app("Shows and settles the transactions that crashes have left.", "jtxctl");
+    app.allow_windows_style_options(false);
     app.set_version_flag("--version", "jtxctl " + std::string(jtx::version()));
     app.add_option("-c,--config", config, "The file that names the resources")
         ->type_name("FILE")
@@ -52,12 +56,14 @@ int main(int argc, char** argv) {
     app.footer(exit_codes)->require_subcommand(1)->fallthrough();
     auto* status = app.add_subcommand("status", "List what is in doubt; changes nothing");
     auto* recover = app.add_subcommand("recover", "Finish all that can be finished safely");
-    auto* force =
-        app.add_subcommand("resolve", "Force a transaction whose decider is gone for good");
+    auto* force = app.add_subcommand(
+        "resolve", "Force a transaction that waits for a resource which is gone for good");
     force->add_option("transaction", id, "Its id, as status shows it")->required();
     force->add_option("verdict", verdict, "What becomes of its branches")
         ->required()
         ->check(CLI::IsMember({"commit", "rollback"}));
+    auto* renew = app.add_subcommand("renew", "Give a resource on a cloned disk a new identity");
+    renew->add_option("resource", resource, "Its name in the configuration")->required();
     try {
         app.parse(argc, argv);
     } catch (const CLI::ParseError& error) {
@@ -72,9 +78,22 @@ int main(int argc, char** argv) {
         return code;
     };
     try {
-        // The report holds all that the handler would be told.
-        jtx::JtxTransactionManager manager({.on_error = [](const jtx::Error&) {}});
-        jtx::configure(manager, config);
+        jtx::JtxTransactionManager manager;
+        jtx::configure(manager, example::to_path(config));
+        // From here on, the report holds all that the error handler would be told.
+        auto options = manager.options();
+        options.on_error = [](const jtx::Error&) {};
+        manager.set_options(options);
+        if (*renew) {
+            const auto identity = manager.renew_identity(resource);
+            if (json) {
+                jtxctl::print_json_identity(std::cout, resource, identity);
+            } else {
+                std::cout << jtx::quote(resource) << " now has the identity " << to_string(identity)
+                          << ".\n";
+            }
+            return settled;
+        }
         const auto report = *status    ? jtx::RecoveryReport{.in_doubt = manager.in_doubt()}
                             : *recover ? manager.recover()
                                        : resolve(manager, id, verdict);
@@ -82,6 +101,9 @@ int main(int argc, char** argv) {
             jtxctl::print_json(std::cout, report);
         } else {
             jtxctl::print_table(std::cout, report);
+            if (report.in_doubt.empty()) {
+                std::cout << (*force ? "That transaction is settled.\n" : "Nothing is in doubt.\n");
+            }
         }
         if (!std::cout.flush()) {
             return give_up("cannot write the report", failed);

@@ -23,8 +23,13 @@ std::string advise_on_failure(const jtx::BranchReport& /*branch*/) {
 }
 
 std::string advise_on_doubt(const jtx::BranchReport& branch) {
-    if (!branch.transaction) {
+    if (!branch.transaction && !branch.verdict) {
         return "Make the resource readable, then run recover.";
+    }
+    if (branch.waits_for) {
+        return "Start the program that committed it, or run recover with that resource in the "
+               "configuration. If the resource is gone for good: resolve " +
+               to_string(*branch.transaction) + " commit";
     }
     if (branch.verdict) {
         return "Run recover. A program that is still committing finishes it by itself.";
@@ -116,9 +121,6 @@ void print_table(std::ostream& out, const jtx::RecoveryReport& report) {
     if (!is_empty(report)) {
         print(out, rows);
     }
-    if (report.in_doubt.empty()) {
-        out << "Nothing is in doubt.\n";
-    }
 }
 
 void print_json(std::ostream& out, const jtx::RecoveryReport& report) {
@@ -136,6 +138,10 @@ void print_json(std::ostream& out, const jtx::RecoveryReport& report) {
         }
     }
     print(out, json);
+}
+
+void print_json_identity(std::ostream& out, std::string_view resource, jtx::Identity identity) {
+    print(out, Json{{"resource", resource}, {"identity", to_string(identity)}});
 }
 
 void print_json_error(std::ostream& out, std::string_view message) {

@@ -3,6 +3,7 @@
 #include <iosfwd>
 #include <string_view>
 
+#include <jtx/records.hpp>
 #include <jtx/recovery.hpp>
 
 namespace jtxctl {
@@ -13,6 +14,7 @@ bool is_empty(const jtx::RecoveryReport& report);
 void print_table(std::ostream& out, const jtx::RecoveryReport& report);
 /// One object with the four lists of the report.
 void print_json(std::ostream& out, const jtx::RecoveryReport& report);
+void print_json_identity(std::ostream& out, std::string_view resource, jtx::Identity identity);
 void print_json_error(std::ostream& out, std::string_view message);
 
 }  // namespace jtxctl

@@ -6,7 +6,10 @@
 #include <stdexcept>
 #include <string_view>
 
+#include "../platform/system.hpp"
+
 namespace fs = std::filesystem;
+using example::to_path;
 
 namespace {
 
@@ -36,7 +39,7 @@ void collect_files(const jtx::Files::Access& store, const fs::path& folder,
         if (store.is_directory(folder / entry)) {
             collect_files(store, folder / entry, names);
         } else {
-            names.insert(folder / entry);
+            names.insert(example::to_text(folder / entry));
         }
     }
 }
@@ -52,13 +55,11 @@ void remove_empty_parents(const jtx::Files::Access& store, fs::path path) {
 Library::Library(const fs::path& folder)
     : index_(manager_.add<jtx::Sqlite>("index", {.path = folder / "index.db"})),
       store_(manager_.add<jtx::Files>("store", {.root = folder / "store"})) {
-    fs::create_directories(folder);
     manager_.recover();
-    manager_.run({.propagation = jtx::Propagation::never}, [&](jtx::Transaction& tx) {
-        tx.use(index_).execute(
-            "CREATE TABLE IF NOT EXISTS documents "
-            "(name TEXT PRIMARY KEY, size INTEGER NOT NULL, checksum INTEGER NOT NULL)");
-    });
+    // A library from before the first step has the table already.
+    jtx::migrate(manager_, index_,
+                 {"CREATE TABLE IF NOT EXISTS documents "
+                  "(name TEXT PRIMARY KEY, size INTEGER NOT NULL, checksum INTEGER NOT NULL)"});
 }
 
 bool Library::add(const fs::path& source, const std::string& name) {
@@ -78,7 +79,8 @@ bool Library::add(const fs::path& source, const std::string& name) {
             return false;
         }
         Document document;
-        tx.use(store_).write(name, [&](std::ostream& out) { document = measure(name, in, &out); });
+        tx.use(store_).write(to_path(name),
+                             [&](std::ostream& out) { document = measure(name, in, &out); });
         tx.use(index_).execute("INSERT INTO documents VALUES (?, ?, ?)", name, document.size,
                                document.checksum);
         return true;
@@ -107,15 +109,15 @@ std::vector<Document> Library::list(const std::string& name) {
 
 void Library::rename(const std::string& from, const std::string& to) {
     manager_.run([&](jtx::Transaction& tx) {
-        if (to.empty() || !list(to).empty() || tx.use(store_).exists(to)) {
+        if (to.empty() || !list(to).empty() || tx.use(store_).exists(to_path(to))) {
             throw std::runtime_error("the name " + jtx::quote(to) + " is taken");
         }
         for (const auto& document : existing(from)) {
             tx.use(index_).execute("UPDATE documents SET name = ? WHERE name = ?",
                                    to + document.name.substr(from.size()), document.name);
         }
-        tx.use(store_).rename(from, to);
-        remove_empty_parents(tx.use(store_), from);
+        tx.use(store_).rename(to_path(from), to_path(to));
+        remove_empty_parents(tx.use(store_), to_path(from));
     });
 }
 
@@ -124,8 +126,8 @@ void Library::remove(const std::string& name) {
         for (const auto& document : existing(name)) {
             tx.use(index_).execute("DELETE FROM documents WHERE name = ?", document.name);
         }
-        tx.use(store_).remove_all(name);
-        remove_empty_parents(tx.use(store_), name);
+        tx.use(store_).remove_all(to_path(name));
+        remove_empty_parents(tx.use(store_), to_path(name));
     });
 }
 
@@ -142,7 +144,7 @@ std::vector<std::string> Library::verify() {
             Document found;
             if (stored.erase(document.name) == 0) {
                 problems.push_back(jtx::quote(document.name) + " is missing from the store");
-            } else if (!store.read(document.name,
+            } else if (!store.read(to_path(document.name),
                                    [&](std::istream& in) { found = measure(document.name, in); }) ||
                        found != document) {
                 problems.push_back(jtx::quote(document.name) + " has changed");

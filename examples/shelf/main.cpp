@@ -10,11 +10,13 @@
 #include <vector>
 
 #include <CLI/CLI.hpp>
-#include <unistd.h>
 
+#include "../platform/system.hpp"
 #include "library.hpp"
 
 namespace fs = std::filesystem;
+using example::to_path;
+using example::to_text;
 
 namespace {
 
@@ -26,8 +28,12 @@ constexpr std::size_t batch_size = 250;
 volatile std::sig_atomic_t stop_asked = 0;
 
 /// One spelling for each name: "./a//b/" is "a/b".
-std::string normal(const fs::path& name) {
-    return (name / "").lexically_normal().parent_path();
+fs::path normal(const fs::path& path) {
+    return (path / "").lexically_normal().parent_path();
+}
+
+std::string normal(const std::string& name) {
+    return to_text(normal(to_path(name)));
 }
 
 struct Source {
@@ -43,7 +49,8 @@ void find_sources(const Source& source, const fs::path& library, std::vector<Sou
         found.push_back(source);
     } else if (!fs::equivalent(source.path, library)) {
         for (const auto& entry : entries) {
-            const Source inner{entry.path(), fs::path(source.name) / entry.path().filename()};
+            const Source inner{entry.path(),
+                               to_text(to_path(source.name) / entry.path().filename())};
             entry.is_symlink() ? found.push_back(inner) : find_sources(inner, library, found);
         }
     }
@@ -51,8 +58,9 @@ void find_sources(const Source& source, const fs::path& library, std::vector<Sou
 
 ExitCode add(Library& library, const fs::path& folder, const std::vector<std::string>& paths) {
     std::vector<Source> sources;
-    for (const auto& path : paths) {
-        find_sources({path, fs::path(normal(fs::absolute(path))).filename()}, folder, sources);
+    for (const auto& text : paths) {
+        const auto path = to_path(text);
+        find_sources({path, to_text(normal(fs::absolute(path)).filename())}, folder, sources);
     }
     std::ranges::sort(sources, {}, &Source::name);
     std::signal(SIGINT, [](int /*signal*/) { stop_asked = 1; });
@@ -66,7 +74,7 @@ ExitCode add(Library& library, const fs::path& folder, const std::vector<std::st
         } catch (const jtx::RolledBack&) {
             throw;  // The whole batch is lost, not this file alone.
         } catch (const std::exception& error) {
-            std::cerr << "skipped " << jtx::quote(source.path.string()) << ": " << error.what()
+            std::cerr << "skipped " << jtx::quote(to_text(source.path)) << ": " << error.what()
                       << '\n';
             ++skipped;
         }
@@ -80,7 +88,7 @@ ExitCode add(Library& library, const fs::path& folder, const std::vector<std::st
         });
         if (sources.size() > batch_size) {
             std::cerr << next << '/' << sources.size()
-                      << (::isatty(STDERR_FILENO) != 0 ? '\r' : '\n');
+                      << (example::errors_go_to_a_terminal() ? '\r' : '\n');
         }
     }
     std::cout << added << " added, " << next - added - skipped << " already there, " << skipped
@@ -100,12 +108,14 @@ ExitCode verify(Library& library) {
 }  // namespace
 
 int main(int argc, char** argv) {
+    example::use_utf8(argc, argv);
     std::string folder = "shelf-library";
     std::vector<std::string> paths;
     std::string name;
     std::string new_name;
 
     CLI::App app("A library of documents: files in a store, and their index in SQLite.", "shelf");
+    app.allow_windows_style_options(false);
     app.add_option("-l,--library", folder, "The library's folder")->capture_default_str();
     app.require_subcommand(1)->fallthrough();
     auto* adding = app.add_subcommand("add", "Copy in files or whole folders");
@@ -121,9 +131,9 @@ int main(int argc, char** argv) {
 
     try {
         app.parse(argc, argv);
-        Library library(folder);
+        Library library(to_path(folder));
         if (*adding) {
-            return add(library, folder, paths);
+            return add(library, to_path(folder), paths);
         }
         if (*verifying) {
             return verify(library);

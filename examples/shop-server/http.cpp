@@ -6,7 +6,7 @@
 #include <iostream>
 #include <string>
 
-#include <sys/socket.h>
+#include "../platform/system.hpp"
 
 namespace {
 
@@ -126,10 +126,9 @@ void serve(httplib::Server& server, Shop& shop) {
 
 int open_port(httplib::Server& server, int port) {
     // By default httplib shares a port that is taken, and lets only five connections wait.
-    int listener = -1;
-    server.set_socket_options([&listener](int socket) {
-        const int yes = 1;
-        ::setsockopt(socket, SOL_SOCKET, SO_REUSEADDR, &yes, sizeof yes);
+    socket_t listener = INVALID_SOCKET;
+    server.set_socket_options([&listener](socket_t socket) {
+        example::claim_port(socket);
         listener = socket;
     });
     const int opened = port == 0 ? server.bind_to_any_port("127.0.0.1")

@@ -1,6 +1,7 @@
 #include "shop.hpp"
 
 #include <chrono>
+#include <thread>
 
 namespace {
 
@@ -75,21 +76,29 @@ std::int64_t Shop::place_order(const Goods& goods) {
     });
 }
 
-bool Shop::ship_next() {
-    return manager_.run(writing("ship"), [&](jtx::Transaction& tx) {
-        const auto sql = tx.use(db_);
-        // The table comes first: an earlier run without Redis may have left jobs in it.
-        auto job = sql.query_value<std::optional<std::string>>(
-            "DELETE FROM jobs WHERE order_id = (SELECT min(order_id) FROM jobs) "
-            "RETURNING CAST(order_id AS TEXT)");
-        if (!job && queue_) {
-            job = tx.use(*queue_).lpop(job_list);
-        }
+void Shop::ship_next(std::chrono::milliseconds wait) {
+    const auto ship = [&](jtx::Transaction& tx, const std::optional<std::string>& job) {
         if (job) {
-            sql.execute("UPDATE orders SET shipments = shipments + 1 WHERE id = ?", *job);
+            tx.use(db_).execute("UPDATE orders SET shipments = shipments + 1 WHERE id = ?", *job);
         }
         return job.has_value();
+    };
+    // The table comes first: an earlier run without Redis may have left jobs in it.
+    const bool shipped = manager_.run(writing("ship"), [&](jtx::Transaction& tx) {
+        return ship(tx, tx.use(db_).query_value<std::optional<std::string>>(
+                            "DELETE FROM jobs WHERE order_id = (SELECT min(order_id) FROM jobs) "
+                            "RETURNING CAST(order_id AS TEXT)"));
     });
+    if (shipped) {
+        return;
+    }
+    if (!queue_) {
+        std::this_thread::sleep_for(wait);
+        return;
+    }
+    // The job is taken before the database is used, so that waiting for it holds no lock.
+    manager_.run(writing("ship"),
+                 [&](jtx::Transaction& tx) { ship(tx, tx.use(*queue_).blpop(job_list, wait)); });
 }
 
 nlohmann::json Shop::stock() {

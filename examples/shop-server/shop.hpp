@@ -1,5 +1,6 @@
 #pragma once
 
+#include <chrono>
 #include <cstdint>
 #include <filesystem>
 #include <optional>
@@ -35,8 +36,8 @@ public:
     std::int64_t add_stock(const Goods& goods);
     /// Returns the order's id.
     std::int64_t place_order(const Goods& goods);
-    /// Takes one job and marks its order shipped. Returns false if there is none.
-    bool ship_next();
+    /// Takes one job and marks its order shipped. If there is none, it waits up to `wait`.
+    void ship_next(std::chrono::milliseconds wait);
 
     nlohmann::json stock();
     nlohmann::json order(std::int64_t id);

@@ -6,3 +6,8 @@ target_compile_definitions(examples_test PRIVATE
   JTX_SHELF="$<TARGET_FILE:shelf>"
   JTX_SHOP_SERVER="$<TARGET_FILE:shop-server>")
 add_dependencies(examples_test jtxctl shelf shop-server)
+
+get_target_property(has_tls jtx_redis JTX_HAS_TLS)
+if(has_tls)
+  target_sources(examples_test PRIVATE jtxctl_tls_test.cpp)
+endif()

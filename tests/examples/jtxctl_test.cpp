@@ -92,10 +92,30 @@ TEST_F(Jtxctl, ResolvesATransactionWhoseDeciderIsGone) {
     }
     const std::string id = in_doubt().at(0).at("transaction");
     EXPECT_THAT(jtxctl({"recover"}), exits_with(1, "resolve " + id));
-    EXPECT_THAT(jtxctl({"resolve", id, "commit"}), exits_with(0, "committed"));
+    EXPECT_THAT(jtxctl({"resolve", id, "commit"}), exits_with(0, "That transaction is settled"));
     EXPECT_EQ(read_file(folder / "invoices/1.json"), "invoice");
     EXPECT_THAT(redis.list("to-ship"), testing::ElementsAre("1"));
     EXPECT_THAT(jtxctl({"resolve", id, "commit"}), exits_with(2, "no resource holds"));
+}
+
+TEST_F(Jtxctl, ListsAndReleasesAJobThatWaitsForAMissingRoot) {
+    die_after(EventKind::commit, "db");
+    settings["resources"].erase("docs");
+    write_file(config, settings.dump());
+    const std::string id = in_doubt().at(0).at("transaction");
+    EXPECT_THAT(jtxctl({"status"}), exits_with(1, "waits for an earlier branch"));
+    EXPECT_THAT(jtxctl({"recover"}), exits_with(1, "resolve " + id + " commit"));
+    EXPECT_THAT(jtxctl({"resolve", id, "commit"}), exits_with(0, "committed"));
+    EXPECT_THAT(redis.list("to-ship"), testing::ElementsAre("1"));
+}
+
+TEST_F(Jtxctl, RenewsAnIdentityThatNothingNeeds) {
+    die_after(EventKind::commit, "db");
+    EXPECT_THAT(jtxctl({"renew", "db"}), exits_with(2, "run recovery first"));
+    EXPECT_THAT(jtxctl({"recover"}), exits_with(0));
+    EXPECT_THAT(jtxctl({"renew", "db"}), exits_with(0, "now has the identity"));
+    EXPECT_THAT(jtxctl({"--json", "renew", "docs"}), exits_with(0, R"("identity":)"));
+    EXPECT_THAT(jtxctl({"renew", "nothing"}), exits_with(2, "no resource named"));
 }
 
 TEST_F(Jtxctl, ExplainsItselfAndRefusesBadInput) {
