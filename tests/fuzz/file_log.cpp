@@ -10,9 +10,9 @@
 
 #include <jtx/errors.hpp>
 
+#include "disk/paths.hpp"
 #include "log/ledger.hpp"
 #include "log/log_format.hpp"
-#include "disk/paths.hpp"
 
 namespace {
 

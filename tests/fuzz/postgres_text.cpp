@@ -5,9 +5,11 @@
 #include <cstdlib>
 #include <string>
 
-#include "resources/postgres/src/stored/prepared.hpp"
-#include "resources/postgres/src/transaction/sql_text.hpp"
-#include "resources/postgres/src/connection/url.hpp"
+#include <jtx/sql.hpp>
+
+#include "connection/url.hpp"
+#include "stored/prepared.hpp"
+#include "transaction/sql_text.hpp"
 
 namespace {
 
@@ -27,6 +29,10 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
     using namespace jtx::detail::postgres;
     const std::string text(reinterpret_cast<const char*>(data), size);
     allowing<jtx::UsageError>([&] { summarize(text); });
+    allowing<jtx::UsageError>([&] {
+        const std::array<std::string_view, 2> names{"a", "b"};
+        jtx::detail::number_parameters(text, find_parameters(text), names);
+    });
     allowing<jtx::UsageError>([&] { check_url(text); });
     allowing<jtx::ResourceError>([&] {
         if (const auto label = parse_gid(text);

@@ -1,6 +1,5 @@
 #include <atomic>
 #include <deque>
-#include <latch>
 #include <mutex>
 #include <thread>
 
@@ -12,8 +11,10 @@
 #include <jtx/sqlite.hpp>
 
 #include "crash_points.hpp"
+#include "shop.hpp"
 #include "sites.hpp"
 #include "support/fake_resource.hpp"
+#include "support/latch.hpp"
 
 namespace jtx::test {
 namespace {
@@ -24,84 +25,6 @@ using testing::ElementsAre;
 using testing::HasSubstr;
 using testing::IsEmpty;
 using testing::SizeIs;
-
-// One program of the README's kind.
-struct Shop {
-    Shop(const fs::path& database, const fs::path& root, const std::string& url,
-         std::size_t pool_size = 8)
-        : db(manager.add<Sqlite>("db", {.path = database, .pool_size = pool_size})),
-          docs(manager.add<Files>("docs", {.root = root})),
-          queue(manager.add<Redis>("queue", {.url = url, .pool_size = pool_size})) {}
-
-    void write_order(Transaction& tx) const {
-        const auto sql = tx.use(db);
-        sql.execute("CREATE TABLE IF NOT EXISTS orders(id INTEGER PRIMARY KEY, item TEXT)");
-        sql.execute("INSERT INTO orders(item) VALUES (?)", "tea");
-        const auto id = std::to_string(sql.last_insert_id());
-        tx.use(docs).write(id + ".json", "{}");
-        tx.use(queue).rpush("to-ship", id);
-    }
-
-    Outcome order(Mode mode = {}) {
-        auto tx = manager.request(std::move(mode));
-        write_order(tx);
-        return tx.commit();
-    }
-
-    /// Runs `action` once, when that resource has taken that step.
-    void when(EventKind kind, const std::string& resource, const std::function<void()>& action) {
-        on_event = [=, done = false](const Event& event) mutable {
-            if (event.kind == kind && event.resource == resource && !std::exchange(done, true)) {
-                action();
-            }
-        };
-    }
-
-    int rows() {
-        return manager.run({.read_only = true}, [&](Transaction& tx) {
-            const auto sql = tx.use(db);
-            return sql.database().tableExists("orders")
-                       ? sql.query_value<int>("SELECT count(*) FROM orders")
-                       : 0;
-        });
-    }
-
-    Observer on_event = [](const Event&) {};
-    std::atomic<int> reports = 0;
-    JtxTransactionManager manager{{.on_error = [this](const Error&) { ++reports; },
-                                   .observer = [this](const Event& event) { on_event(event); }}};
-    Handle<Sqlite> db;
-    Handle<Files> docs;
-    Handle<Redis> queue;
-};
-
-struct Together : testing::Test {
-    [[nodiscard]] Shop open(const std::string& database = "shop.db",
-                            const std::string& root = "invoices") const {
-        return {folder / database, folder / root, redis.url()};
-    }
-
-    void die_when(EventKind kind, const std::string& resource) const {
-        ChildProcess child([&] {
-            auto dying = open();
-            dying.when(kind, resource, crash);
-            dying.order();
-        });
-        ASSERT_EQ(child.wait(), ChildProcess::killed);
-    }
-
-    void expect_orders(Shop& program, int count) const {
-        EXPECT_EQ(program.rows(), count);
-        EXPECT_EQ(exists(folder / "invoices" / (std::to_string(count) + ".json")), count > 0);
-        EXPECT_FALSE(exists(folder / "invoices" / (std::to_string(count + 1) + ".json")));
-        EXPECT_THAT(redis.list("to-ship"), SizeIs(count));
-        EXPECT_EQ(redis.prepared_branches() + redis.held_keys(), 0);
-    }
-
-    TempDir folder;
-    RedisServer redis;
-    Shop shop = open();
-};
 
 TEST_F(Together, AnUnusedResourceIsNeverOpenedOrContacted) {
     const RedisProxy proxy(redis);
@@ -269,8 +192,8 @@ TEST_F(Together, OnAPoolOfOneAReadOnlyTransactionLeavesTheNextFreeToWrite) {
 TEST_F(Together, TwoThreadsThatExhaustThePoolGetAnErrorThatNamesBoth) {
     const auto pooled = shop.manager.add<Redis>(
         "pooled", {.url = redis.url(), .pool_size = 2, .lock_timeout = 50ms});
-    std::latch holding(2);
-    std::latch refused(2);
+    Latch holding(2);
+    Latch refused(2);
     const auto hold = [&](const char* name) {
         const auto outer = shop.manager.request({.name = name});
         outer.use(pooled).get("a");
@@ -423,12 +346,15 @@ TEST_F(Together, AnotherDatabaseOrACopyLeavesTheBranchesAlone) {
 TEST_F(Together, AProgramWithAnotherRootOfTheSameNameKeepsTheRecord) {
     die_when(EventKind::commit, "db");
     auto other = open("shop.db", "others");
-    other.order();
-    other.manager.recover();
+    other.manager.run([&](Transaction& tx) {
+        tx.use(other.db).execute("CREATE TABLE own(x)");
+        tx.use(other.docs).write("own", "1");
+    });
+    EXPECT_THAT(other.manager.recover().in_doubt, SizeIs(1));
     other.manager.close();
-    EXPECT_THAT(shop.manager.recover().committed, SizeIs(1));
+    EXPECT_THAT(shop.manager.recover().committed, SizeIs(2));
     EXPECT_TRUE(exists(folder / "invoices/1.json"));
-    EXPECT_THAT(redis.list("to-ship"), ElementsAre("1", "2"));
+    EXPECT_THAT(redis.list("to-ship"), ElementsAre("1"));
 }
 
 TEST_F(Together, AnOperatorForcesABranchWhoseDeciderIsGone) {
@@ -467,6 +393,21 @@ TEST(OwnState, StaysBoundedInOneLongProcessAndInManyShortOnes) {
         manager->run(write);
     }
     expect_bounded();
+}
+
+TEST_F(Together, AMigrationGoesOnAfterAKillWithoutACallOfRecover) {
+    const auto migrate_in = [](Shop& program) {
+        return migrate(program.manager, program.db,
+                       {[&](Transaction& tx) { program.write_order(tx); }});
+    };
+    ChildProcess child([&] {
+        auto dying = open();
+        dying.when(EventKind::prepare, "queue", crash);
+        migrate_in(dying);
+    });
+    ASSERT_EQ(child.wait(), ChildProcess::killed);
+    EXPECT_EQ(migrate_in(shop), 1);
+    expect_orders(shop, 1);
 }
 
 }  // namespace

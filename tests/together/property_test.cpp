@@ -45,6 +45,11 @@ struct Allowed {
     std::array<std::array<char, 1 << 16>, 2> texts;
 };
 
+[[noreturn]] void end_round() {
+    std::fflush(nullptr);
+    _exit(testing::Test::HasFailure() ? 1 : 0);
+}
+
 enum class Ending { returned, thrown, rolled_back, refused, rejected };
 
 // A physical transaction, or a stretch without one.
@@ -161,8 +166,7 @@ private:
                 return Ending::rejected;
             }
             EXPECT_TRUE(expects_io_error) << error.what();
-            std::fflush(nullptr);
-            _exit(testing::Test::HasFailure() ? 1 : 0);
+            end_round();
         }
     }
 
@@ -281,8 +285,15 @@ TEST(Property, RandomProgramsAgreeWithAModel) {
         const auto fault = random() % 3;
         allowed.set(state, state);
         ChildProcess child([&] {
+            // A plain SELECT sees the old rows of a pending branch, so the model ends there.
+            const auto end_if_postgres_is_pending = [&](const Error& error) {
+                if (fault == 1 && error.message().starts_with("it is pending") &&
+                    error.resource().starts_with("postgres")) {
+                    end_round();
+                }
+            };
             const auto manager =
-                mix.open({.on_error = [](const Error&) {}, .observer = pass_event_point});
+                mix.open({.on_error = end_if_postgres_is_pending, .observer = pass_event_point});
             Program program(mix, *manager, state, allowed, program_seed);
             program.expects_io_error = fault == 1;
             fault == 1 ? fail_at_point(point / 2 + 1, EIO) : crash_at_point(fault == 2 ? point : 0);

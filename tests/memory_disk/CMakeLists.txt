@@ -1,0 +1,13 @@
+find_package(PkgConfig QUIET)
+if(PkgConfig_FOUND)
+  pkg_check_modules(fuse3 QUIET IMPORTED_TARGET fuse3)
+endif()
+if(NOT fuse3_FOUND)
+  message(STATUS "jtx memory disk: off, since it needs libfuse (Debian: libfuse3-dev)")
+  return()
+endif()
+
+add_executable(jtx_memory_disk EXCLUDE_FROM_ALL memory_disk.cpp)
+target_compile_features(jtx_memory_disk PRIVATE cxx_std_20)
+target_link_libraries(jtx_memory_disk PRIVATE PkgConfig::fuse3)
+jtx_set_warnings(jtx_memory_disk)
