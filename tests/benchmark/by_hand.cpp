@@ -54,6 +54,23 @@ std::int64_t count_orders(const std::filesystem::path& path) {
         .getInt64();
 }
 
+GrownLog::GrownLog(const std::filesystem::path& path) : database_(path, SQLite::OPEN_READWRITE) {
+    // SQLite starts its log over after 1,000 pages of 4 KiB.
+    database_.exec("CREATE TABLE filler AS SELECT randomblob(4500000); DROP TABLE filler");
+}
+
+UsualSqlite::UsualSqlite(const std::filesystem::path& path)
+    : database_(path, SQLite::OPEN_READWRITE, busy_timeout_ms) {}
+
+std::int64_t UsualSqlite::insert(const char* item) {
+    SQLite::Transaction transaction(database_);
+    SQLite::Statement statement(database_, insert_order);
+    statement.bind(1, item);
+    statement.exec();
+    transaction.commit();
+    return database_.getLastInsertRowid();
+}
+
 SqliteByHand::SqliteByHand(const std::filesystem::path& path, const std::string& synchronous)
     : database_(path, SQLite::OPEN_READWRITE | SQLite::OPEN_NOMUTEX, busy_timeout_ms),
       begin_(database_, "BEGIN IMMEDIATE"),
@@ -78,8 +95,8 @@ RedisByHand::RedisByHand(const std::filesystem::path& socket)
     }
 }
 
-void RedisByHand::ping() {
-    send({"PING"});
+void RedisByHand::command(Command command) {
+    send(command);
     receive();
 }
 
@@ -125,12 +142,13 @@ FolderByHand::~FolderByHand() {
 }
 
 void FolderByHand::write(const std::string& name, std::string_view bytes) const {
+    const auto draft = name + ".draft";
     const int file =
-        checked(::openat(folder_, "temp", O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666));
+        checked(::openat(folder_, draft.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666));
     checked(::write(file, bytes.data(), bytes.size()));
     checked(::fsync(file));
     checked(::close(file));
-    checked(::renameat(folder_, "temp", folder_, name.c_str()));
+    checked(::renameat(folder_, draft.c_str(), folder_, name.c_str()));
     checked(::fsync(folder_));
 }
 

@@ -12,7 +12,7 @@
 struct pg_conn;
 struct redisContext;  // NOLINT(readability-identifier-naming): hiredis names it
 
-// What a careful programmer writes without jtx: as durable, but not atomic across resources.
+// What programmers write without jtx: as durable, but not atomic across resources.
 
 namespace jtx::bench {
 
@@ -21,6 +21,29 @@ inline constexpr auto insert_order = "INSERT INTO orders(item) VALUES (?)";
 /// Creates a database in WAL mode with the table `orders`, and returns its path.
 std::filesystem::path create_orders(const std::filesystem::path& path, int rows = 0);
 std::int64_t count_orders(const std::filesystem::path& path);
+
+/// Grows a database's write-ahead log to its full size, and keeps it so. That is the state of a
+/// program that has run for a while: a sync of a log that is still growing costs more.
+class GrownLog {
+public:
+    explicit GrownLog(const std::filesystem::path& path);
+
+private:
+    SQLite::Database database_;
+};
+
+/// SQLiteCpp as its own examples use it: a busy timeout, a transaction guard, and a statement that
+/// is prepared for each use.
+class UsualSqlite {
+public:
+    explicit UsualSqlite(const std::filesystem::path& path);
+
+    /// Returns the row's id.
+    std::int64_t insert(const char* item);
+
+private:
+    SQLite::Database database_;
+};
 
 /// One connection with its three statements prepared.
 class SqliteByHand {
@@ -44,7 +67,8 @@ public:
 
     explicit RedisByHand(const std::filesystem::path& socket);
 
-    void ping();
+    /// One command in a round trip of its own.
+    void command(Command command);
     /// MULTI, the commands and EXEC in one round trip.
     void multi(std::initializer_list<Command> commands);
 
@@ -62,7 +86,7 @@ public:
     FolderByHand& operator=(const FolderByHand&) = delete;
     ~FolderByHand();
 
-    /// Write, fsync, rename, fsync of the folder.
+    /// Write, fsync, rename, fsync of the folder. Threads may write different names at once.
     void write(const std::string& name, std::string_view bytes) const;
 
 private:

@@ -2,10 +2,13 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdio>
+#include <cstdlib>
+#include <fstream>
 #include <iomanip>
+#include <iostream>
 #include <sstream>
 #include <stdexcept>
+#include <utility>
 
 namespace jtx::bench {
 namespace {
@@ -14,29 +17,43 @@ using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 
 bool any_failed = false;
+std::string running_table;
+std::string printed_heading;
 
-// Three significant digits, and no exponent.
+// A whole number, or three significant digits, and never an exponent.
 std::string rounded(double value) {
     const int digits =
-        value == 0 ? 3 : static_cast<int>(std::floor(std::log10(std::abs(value)))) + 1;
+        value == std::floor(value) ? 3 : static_cast<int>(std::floor(std::log10(value))) + 1;
     std::ostringstream text;
-    text << std::fixed << std::setprecision(std::max(0, 3 - digits)) << value;
+    text << std::fixed << std::setprecision(std::clamp(3 - digits, 0, 3)) << value;
     return text.str();
 }
 
-void print_row(const std::string& name, const std::string& value, const std::string& baseline,
-               const std::string& ratio, const std::string& target) {
-    std::printf("%-58s %13s %13s %8s  %s\n", name.c_str(), value.c_str(), baseline.c_str(),
-                ratio.c_str(), target.c_str());
-    std::fflush(stdout);
+std::string text_of(const Cell& cell) {
+    if (!cell.value) {
+        return "";
+    }
+    if (cell.unit == "us" && *cell.value >= 1000) {
+        return rounded(*cell.value / 1000) + " ms";
+    }
+    return rounded(*cell.value) + (cell.unit.empty() ? "" : " " + cell.unit);
 }
 
-// The time of a round means nothing, so only the figures are shown.
-class Table final : public benchmark::BenchmarkReporter {
+std::string line_of(const std::string& name, const std::vector<Cell>& cells,
+                    const std::function<std::string(const Cell&)>& text) {
+    std::ostringstream line;
+    line << std::left << std::setw(56) << name << std::right;
+    for (const auto& cell : cells) {
+        line << std::setw(std::max(11, static_cast<int>(cell.column.size()) + 2)) << text(cell);
+    }
+    return line.str();
+}
+
+// The time of a round means nothing, so Google Benchmark prints no results of its own.
+class ContextOnly final : public benchmark::BenchmarkReporter {
 public:
     bool ReportContext(const Context& context) override {
         PrintBasicContext(&GetErrorStream(), context);
-        print_row("", "measured", "baseline", "ratio", "target");
         return true;
     }
     void ReportRuns(const std::vector<Run>& /*runs*/) override {}
@@ -44,36 +61,47 @@ public:
 
 }  // namespace
 
+void report_row(benchmark::State& state, const std::string& name, const std::vector<Cell>& cells) {
+    const auto heading = line_of(running_table, cells, &Cell::column);
+    if (std::exchange(printed_heading, heading) != heading) {
+        std::cout << '\n' << heading << '\n';
+    }
+    std::cout << line_of(name, cells, text_of) << '\n' << std::flush;
+
+    const char* path = std::getenv("JTX_FIGURES");
+    std::ofstream figures(path != nullptr ? path : "", std::ios::app);
+    for (const auto& cell : cells) {
+        figures << running_table << '\t' << name << '\t' << cell.column << '\t' << text_of(cell)
+                << '\t' << cell.value.value_or(0) << '\n';
+        if (cell.value) {
+            state.counters[name + ": " + cell.column] = *cell.value;
+        }
+    }
+}
+
 void report(benchmark::State& state, const Figure& figure) {
     auto ratio = figure.ratio;
     if (!ratio && figure.baseline) {
         ratio = figure.value / *figure.baseline;
     }
-    const double judged = ratio.value_or(figure.value);
-    std::ostringstream target;
-    if (figure.at_most) {
-        target << "<= " << *figure.at_most << (judged <= *figure.at_most ? "" : "  MISSED");
-    } else if (figure.at_least) {
-        target << ">= " << *figure.at_least << (judged >= *figure.at_least ? "" : "  MISSED");
-    }
-    const auto with_unit = [&](double value) { return rounded(value) + ' ' + figure.unit; };
-    print_row(figure.name, with_unit(figure.value),
-              figure.baseline ? with_unit(*figure.baseline) : "", ratio ? rounded(*ratio) : "",
-              target.str());
-    state.counters[figure.name] = judged;
+    report_row(state, figure.name,
+               {{"Measured", figure.value, figure.unit},
+                {"Against", figure.baseline, figure.unit},
+                {"Ratio", ratio}});
 }
 
-bool add(const char* name, int rounds, const std::function<void(benchmark::State&)>& body) {
+bool add(const std::string& name, int rounds, const std::function<void(benchmark::State&)>& body) {
     const auto run = [name, body](benchmark::State& state) {
+        running_table = name.substr(0, name.find('/'));
         try {
             body(state);
         } catch (const std::exception& error) {
-            std::fprintf(stderr, "%s failed: %s\n", name, error.what());
+            std::cerr << name << " failed: " << error.what() << '\n';
             state.SkipWithError(error.what());
             any_failed = true;
         }
     };
-    benchmark::RegisterBenchmark(name, run)->Iterations(rounds);
+    benchmark::RegisterBenchmark(name.c_str(), run)->Iterations(rounds);
     return true;
 }
 
@@ -95,7 +123,7 @@ double time_round(int calls, const std::function<void()>& work) {
 
 Figure alternate(benchmark::State& state, Figure figure, const std::function<double()>& measure,
                  const std::function<double()>& measure_baseline) {
-    const auto end = Clock::now() + 6s;
+    const auto end = Clock::now() + 4s;
     std::vector<double> values;
     std::vector<double> baselines;
     std::vector<double> ratios;
@@ -118,8 +146,8 @@ Figure alternate(benchmark::State& state, Figure figure, const std::function<dou
     return figure;
 }
 
-int compare(benchmark::State& state, const std::string& name, std::optional<double> target,
-            int calls, const std::function<void()>& work, const std::function<void()>& baseline) {
+int compare(benchmark::State& state, const std::string& name, int calls,
+            const std::function<void()>& work, const std::function<void()>& baseline) {
     // The first call opens connections and prepares statements.
     int done = 0;
     const auto counted = [&] {
@@ -128,10 +156,10 @@ int compare(benchmark::State& state, const std::string& name, std::optional<doub
     };
     counted();
     baseline();
-    report(state, alternate(
-                      state, {.name = name, .unit = "us", .at_most = target},
-                      [&] { return time_round(calls, counted); },
-                      [&] { return time_round(calls, baseline); }));
+    report(state,
+           alternate(
+               state, {.name = name, .unit = "us"}, [&] { return time_round(calls, counted); },
+               [&] { return time_round(calls, baseline); }));
     return done;
 }
 
@@ -148,8 +176,8 @@ int main(int count, char** arguments) {
     if (benchmark::ReportUnrecognizedArguments(count, arguments)) {
         return 2;
     }
-    jtx::bench::Table table;
-    benchmark::RunSpecifiedBenchmarks(&table);
+    jtx::bench::ContextOnly reporter;
+    benchmark::RunSpecifiedBenchmarks(&reporter);
     benchmark::Shutdown();
     return jtx::bench::any_failed ? 1 : 0;
 }

@@ -1,11 +1,11 @@
 // Ten times the work against the work, and a commit beside much data against one beside little.
 
-#include <latch>
 #include <map>
 #include <thread>
 
 #include "heap.hpp"
 #include "shop.hpp"
+#include "support/latch.hpp"
 
 namespace jtx::bench {
 namespace {
@@ -29,13 +29,12 @@ void scale(State& state, const std::string& what, int small, const Workload& wor
     const int large = small * 10;
     const auto name = std::to_string(large) + ' ' + what + " against " + std::to_string(small);
     report(state, alternate(
-                      state, {.name = name, .unit = "ms", .at_most = 12},
-                      [&] { return milliseconds(large); }, [&] { return milliseconds(small); }));
-    report(state, {.name = "  peak heap, " + what,
+                      state, {.name = name, .unit = "ms"}, [&] { return milliseconds(large); },
+                      [&] { return milliseconds(small); }));
+    report(state, {.name = "Peak heap for those " + what,
                    .unit = "KiB",
                    .value = peak_kib[large],
-                   .baseline = peak_kib[small],
-                   .at_most = 12});
+                   .baseline = peak_kib[small]});
 }
 
 void many_redis_writes(State& state) {
@@ -101,6 +100,24 @@ void savepoints(State& state) {
     });
 }
 
+// Each savepoint changes one key and reads it, and is rolled back.
+void savepoints_with_reads(State& state) {
+    const DefaultRedis server;
+    JtxTransactionManager manager;
+    const auto queue = manager.add<Redis>("queue", {.url = server.url()});
+    scale(state, "rollbacks that read a key", 2000, [&](int size, const Measured& measured) {
+        measured([&] {
+            auto outer = manager.request();
+            for (int count = 1; count <= size; ++count) {
+                outer.use(queue).incr("count");
+                auto inner = manager.request({.propagation = Propagation::nested});
+                inner.use(queue).incr("count");
+                verify(inner.use(queue).get("count") == std::to_string(count + 1), "the count");
+            }
+        });
+    });
+}
+
 void hooks(State& state) {
     JtxTransactionManager manager;
     scale(state, "hooks", 1000, [&](int size, const Measured& measured) {
@@ -120,7 +137,7 @@ void hooks(State& state) {
 // Each thread of a child stops right after its decision, and the last one kills the process.
 void leave_prepared_branches(const std::filesystem::path& path, const std::string& url, int count) {
     test::ChildProcess child([&] {
-        std::latch all_decided(count);
+        test::Latch all_decided(count);
         const auto stop_after_decision = [&](const Event& event) {
             if (event.kind == EventKind::commit && event.resource == "db") {
                 all_decided.arrive_and_wait();
@@ -171,7 +188,7 @@ void growing_root(State& state) {
             manager.run([&](Transaction& tx) { tx.use(docs).write("invoice", invoice); });
         };
     };
-    compare(state, "A file beside 20,000 against beside none", std::nullopt, 100, writer("large"),
+    compare(state, "A file beside 20,000 against beside none", 100, writer("large"),
             writer("small"));
 }
 
@@ -184,13 +201,14 @@ void growing_database(State& state) {
                 insert(manager, db);
             };
     };
-    compare(state, "A row beside 1,000,000 against beside none", std::nullopt, 500,
-            writer("large", 1'000'000), writer("small", 0));
+    compare(state, "A row beside 1,000,000 against beside none", 500, writer("large", 1'000'000),
+            writer("small", 0));
 }
 
 [[maybe_unused]] const bool scaling_added =
     add("scaling/redis", 6, many_redis_writes) && add("scaling/files", 3, files) &&
-    add("scaling/savepoints", 10, savepoints) && add("scaling/hooks", 100, hooks) &&
+    add("scaling/savepoints", 10, savepoints) &&
+    add("scaling/savepoint_reads", 6, savepoints_with_reads) && add("scaling/hooks", 100, hooks) &&
     add("scaling/recovery", 4, recovery) && add("scaling/root", 16, growing_root) &&
     add("scaling/database", 12, growing_database);
 

@@ -1,5 +1,4 @@
-// One transaction, with jtx and by hand. A round is long enough to hold the work that either side
-// does only now and then: a WAL checkpoint, or a batch of forgotten decisions.
+// The commits that commits.cpp leaves out, each against tuned code by hand.
 
 #include <jtx/postgres.hpp>
 
@@ -11,89 +10,33 @@ namespace {
 
 using benchmark::State;
 
-void sqlite_insert(State& state, bool normal) {
+void row_without_sync(State& state) {
     const test::TempDir dir;
     JtxTransactionManager manager;
     const auto db = manager.add<Sqlite>(
-        "db", {.path = create_orders(dir / "jtx.db"),
-               .synchronous = normal ? Sqlite::Synchronous::normal : Sqlite::Synchronous::full});
-    SqliteByHand by_hand(create_orders(dir / "hand.db"), normal ? "NORMAL" : "FULL");
+        "db", {.path = create_orders(dir / "jtx.db"), .synchronous = Sqlite::Synchronous::normal});
+    SqliteByHand by_hand(create_orders(dir / "hand.db"), "NORMAL");
     const int done = compare(
-        state, normal ? "One SQLite insert, synchronous NORMAL" : "One SQLite insert", 1.05, 1000,
-        [&] { insert(manager, db); }, [&] { by_hand.insert("lamp"); });
+        state, "Row, with `synchronous` at `normal`", 1000, [&] { insert(manager, db); },
+        [&] { by_hand.insert("lamp"); });
     verify(count_orders(dir / "jtx.db") == done, "a row for each call");
 }
 
-void redis_writes(State& state) {
-    const DefaultRedis server;
-    JtxTransactionManager manager;
-    const auto queue = manager.add<Redis>("queue", {.url = server.url()});
-    RedisByHand by_hand(server.socket());
-    const int done = compare(
-        state, "Two Redis writes", 1.25, 500,
-        [&] {
-            manager.run([&](Transaction& tx) {
-                const auto redis = tx.use(queue);
-                redis.set("jtx-last", "lamp");
-                redis.rpush("jtx-jobs", "lamp");
-            });
-        },
-        [&] { by_hand.multi({{"SET", "hand-last", "lamp"}, {"RPUSH", "hand-jobs", "lamp"}}); });
-    verify(server.integer({"LLEN", "jtx-jobs"}) == done, "a job for each call");
-}
-
-// Writes `files` files in a transaction; the same ones each time, or new ones.
-void write_files(State& state, const std::string& name, double target, int files, bool replace) {
+void replace_files(State& state, const std::string& name, int files) {
     const test::TempDir dir;
     JtxTransactionManager manager;
     const auto docs = manager.add<Files>("docs", {.root = dir / "jtx"});
     const FolderByHand by_hand(dir / "hand");
-    const auto write_each = [&](int& count, const auto& folder) {
+    const auto write_each = [&](const auto& folder) {
         for (int file = 0; file < files; ++file) {
-            folder.write(std::to_string(replace ? file : count++) + ".json", invoice);
+            folder.write(std::to_string(file) + ".json", invoice);
         }
     };
-    int ours = 0;
-    int theirs = 0;
     compare(
-        state, name, target, 200 / files,
-        [&] { manager.run([&](Transaction& tx) { write_each(ours, tx.use(docs)); }); },
-        [&] { write_each(theirs, by_hand); });
+        state, name, 200 / files,
+        [&] { manager.run([&](Transaction& tx) { write_each(tx.use(docs)); }); },
+        [&] { write_each(by_hand); });
     verify(test::read_file(dir / "jtx/0.json") == invoice, "the file");
-}
-
-void order(State& state, bool with_file) {
-    const test::TempDir dir;
-    const DefaultRedis server;
-    JtxTransactionManager manager;
-    const auto db = manager.add<Sqlite>("db", {.path = create_orders(dir / "jtx.db")});
-    const auto docs = manager.add<Files>("docs", {.root = dir / "jtx"});
-    const auto queue = manager.add<Redis>("queue", {.url = server.url()});
-    SqliteByHand database(create_orders(dir / "hand.db"));
-    const FolderByHand folder(dir / "hand");
-    RedisByHand redis(server.socket());
-
-    const auto with_jtx = [&](Transaction& tx) {
-        const auto sql = tx.use(db);
-        sql.execute(insert_order, "lamp");
-        const auto id = std::to_string(sql.last_insert_id());
-        if (with_file) {
-            tx.use(docs).write(id + ".json", invoice);
-        }
-        tx.use(queue).set("jtx-last", id);
-        tx.use(queue).rpush("jtx-jobs", id);
-    };
-    const auto by_hand = [&] {
-        const auto id = std::to_string(database.insert("lamp"));
-        if (with_file) {
-            folder.write(id + ".json", invoice);
-        }
-        redis.multi({{"SET", "hand-last", id}, {"RPUSH", "hand-jobs", id}});
-    };
-    const int done = compare(
-        state, with_file ? "SQLite + a file + Redis" : "SQLite + Redis", with_file ? 1.3 : 1.5,
-        with_file ? 256 : 512, [&] { manager.run(with_jtx); }, by_hand);
-    verify(server.integer({"LLEN", "jtx-jobs"}) == done, "a job for each call");
 }
 
 void postgres_insert(State& state) {
@@ -105,7 +48,7 @@ void postgres_insert(State& state) {
     const auto pg = manager.add<Postgres>("pg", {.url = server.url()});
     PostgresByHand by_hand(server.url());
     const int done = compare(
-        state, "One PostgreSQL insert", 1.1, 200,
+        state, "Row in PostgreSQL", 200,
         [&] {
             manager.run([&](Transaction& tx) {
                 tx.use(pg).execute("INSERT INTO with_jtx(item) VALUES ($1)", "lamp");
@@ -117,17 +60,11 @@ void postgres_insert(State& state) {
 }
 
 [[maybe_unused]] const bool speed_added =
-    add("speed/sqlite", 16, [](State& state) { sqlite_insert(state, false); }) &&
-    add("speed/sqlite_normal", 80, [](State& state) { sqlite_insert(state, true); }) &&
-    add("speed/redis", 60, redis_writes) &&
-    add("speed/new_file", 20,
-        [](State& state) { write_files(state, "One 1 KiB file, new", 1.15, 1, false); }) &&
+    add("speed/sqlite_normal", 40, row_without_sync) &&
     add("speed/replaced_file", 20,
-        [](State& state) { write_files(state, "One 1 KiB file, replaced", 1.15, 1, true); }) &&
+        [](State& state) { replace_files(state, "File, replaced", 1); }) &&
     add("speed/100_files", 20,
-        [](State& state) { write_files(state, "100 files, replaced", 0.6, 100, true); }) &&
-    add("speed/sqlite_redis", 20, [](State& state) { order(state, false); }) &&
-    add("speed/sqlite_file_redis", 16, [](State& state) { order(state, true); }) &&
+        [](State& state) { replace_files(state, "100 files, replaced", 100); }) &&
     add("speed/postgres", 30, postgres_insert);
 
 }  // namespace

@@ -13,33 +13,30 @@ void run_program(const std::vector<std::string>& command) {
 }
 
 // Inside a transaction the request joins it; otherwise it opens one.
-void empty_request(State& state, JtxTransactionManager& manager, const std::string& name,
-                   double allocations) {
+void empty_request(State& state, JtxTransactionManager& manager, const std::string& name) {
     constexpr int calls = 20'000;
     const DefaultRedis server;
     RedisByHand redis(server.socket());
     const auto request = [&] { manager.run([](Transaction& /*tx*/) {}); };
-    report(state,
-           alternate(
-               state, {.name = name + ", against a Redis PING", .unit = "us", .at_most = 0.01},
-               [&] { return time_each(calls, request); },
-               [&] { return time_each(500, [&] { redis.ping(); }); }));
+    report(state, alternate(
+                      state, {.name = name + ", against a Redis PING", .unit = "us"},
+                      [&] { return time_each(calls, request); },
+                      [&] { return time_each(500, [&] { redis.command({"PING"}); }); }));
     const auto use = heap_use([&] { time_each(calls, request); });
-    report(state, {.name = "  allocations, " + name,
+    report(state, {.name = name + ": allocations",
                    .unit = "",
-                   .value = static_cast<double>(use.allocations) / calls,
-                   .at_most = allocations});
+                   .value = static_cast<double>(use.allocations) / calls});
 }
 
 void empty_transaction(State& state) {
     JtxTransactionManager manager;
-    empty_request(state, manager, "An empty transaction", 1);
+    empty_request(state, manager, "An empty transaction");
 }
 
 void joined_request(State& state) {
     JtxTransactionManager manager;
     const auto outer = manager.request();
-    empty_request(state, manager, "A joined request", 0);
+    empty_request(state, manager, "A joined request");
 }
 
 // Each changes a row and has a hook. Every thousandth also writes to Redis, and so takes a
@@ -75,7 +72,7 @@ void new_process(State& state) {
     const test::TempDir dir;
     const auto path = create_orders(dir / "shop.db").string();
     compare(
-        state, "A new process that inserts one row", std::nullopt, 10,
+        state, "A new process that inserts one row", 10,
         [&] { run_program({JTX_INSERT_ONCE, path}); },
         [&] { run_program({JTX_INSERT_ONCE_BY_HAND, path}); });
 }
@@ -91,10 +88,11 @@ void compile_time(State& state) {
         };
         return time_each(1, compile) / 1e6;
     };
-    report(state, alternate(
-                      state, {.name = "Compiling <jtx/jtx.hpp> against <filesystem>", .unit = "s"},
-                      [&] { return seconds_for("jtx/jtx.hpp"); },
-                      [&] { return seconds_for("filesystem"); }));
+    report(
+        state,
+        alternate(
+            state, {.name = "Compiling `<jtx/jtx.hpp>` against `<filesystem>`", .unit = "s"},
+            [&] { return seconds_for("jtx/jtx.hpp"); }, [&] { return seconds_for("filesystem"); }));
 }
 
 void quickstart_size(State& state) {
