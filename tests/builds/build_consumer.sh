@@ -23,6 +23,13 @@ consume_installed() {
     cmake --install "$1" --prefix "$work/staged"
     mv staged "moved prefix"
     consume installed -DCMAKE_PREFIX_PATH="$work/moved prefix"
+
+    local files flags
+    files=$(find "$work/moved prefix" -name jtx-core.pc -printf %h)
+    # pkg-config quotes its output for a shell.
+    eval "flags=($(PKG_CONFIG_PATH=$files pkg-config --cflags --libs jtx-sqlite jtx-files jtx-redis))"
+    "${CXX:-c++}" -std=c++20 "$source/tests/builds/consumer/main.cpp" "${flags[@]}" -o by_hand
+    rm -rf data && mkdir data && (cd data && LD_LIBRARY_PATH=$files/.. ../by_hand)
 }
 
 case $way in
