@@ -1,5 +1,6 @@
-# Compiles every C++ block of the README and docs/. A block with a `main` is a program of its own;
-# any other becomes a function that has fragment.hpp and these names. They are local, as in a user's
+# Compiles every C++ block of the README and docs/. A block with a `main` is a program of its own,
+# and one that specializes a template stands as it is.
+# Any other becomes a function that has fragment.hpp and these names. They are local, as in a user's
 # code, so that a lambda must capture them.
 set(names "jtx::JtxTransactionManager& manager, jtx::Transaction& tx, jtx::Handle<jtx::Sqlite> db,
   jtx::Handle<jtx::Files> docs, jtx::Handle<jtx::Redis> queue, jtx::Handle<jtx::Postgres> pg")
@@ -31,6 +32,8 @@ foreach(page IN LISTS pages)
       add_executable(${name} "${CMAKE_CURRENT_BINARY_DIR}/${name}.cpp")
       target_link_libraries(${name} PRIVATE ${jtx_all_targets})
       target_compile_options(${name} PRIVATE -O0)
+    elseif(code MATCHES "template <>")
+      string(APPEND fragments "${code}")
     else()
       # The inner braces let a block declare one of the names itself.
       string(APPEND fragments "void ${name}(${names}) {{\n${code}}}\n")
@@ -41,11 +44,12 @@ endforeach()
 
 write_if_changed(fragments.cpp "${fragments}")
 add_library(manual_fragments OBJECT "${CMAKE_CURRENT_BINARY_DIR}/fragments.cpp")
-target_link_libraries(manual_fragments PRIVATE jtx_test_support ${jtx_all_targets})
+target_link_libraries(manual_fragments PRIVATE jtx_test_support ${jtx_all_targets} jtx::asio)
 target_compile_options(manual_fragments PRIVATE -O0)
 
 jtx_add_test(manual SOURCES manual_test.cpp LIBRARIES jtx_test_redis jtx::sqlite)
-foreach(program manual_README_1 quickstart propagation scopes own_resource)
+foreach(program manual_README_1 manual_tutorial_1 quickstart propagation scopes own_resource
+                coroutines)
   string(TOUPPER "JTX_${program}" macro)
   add_dependencies(manual_test ${program})
   target_compile_definitions(manual_test PRIVATE ${macro}="$<TARGET_FILE:${program}>")

@@ -1,11 +1,17 @@
 #pragma once
 
+#include <cassert>
 #include <chrono>
 #include <fstream>
 #include <iostream>
 #include <map>
 #include <sstream>
 #include <thread>
+#include <utility>
+
+#include <asio/awaitable.hpp>
+#include <asio/steady_timer.hpp>
+#include <asio/use_awaitable.hpp>
 
 #include <jtx/config.hpp>
 #include <jtx/files.hpp>

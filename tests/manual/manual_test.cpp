@@ -41,6 +41,21 @@ TEST_F(Programs, TheReadmesExamplePlacesAnOrder) {
     EXPECT_THAT(redis.list("to-ship"), ElementsAre("1", "2"));
 }
 
+TEST_F(Programs, TheTutorialsNotebookSurvivesItsKill) {
+    const auto run = [&](const std::vector<std::string>& command) {
+        return ChildProcess(command).wait();
+    };
+    EXPECT_EQ(run({JTX_MANUAL_TUTORIAL_1, "Buy tea"}), 0);
+    EXPECT_NE(run({JTX_MANUAL_TUTORIAL_1, "Call Ada", "--die"}), 0);
+    EXPECT_FALSE(read_file("notebook/notes/2.txt"));
+    EXPECT_EQ(output_of(JTX_MANUAL_TUTORIAL_1), "1: Buy tea\n2: Call Ada\n");
+}
+
+TEST_F(Programs, ACancelledCoroutineUndoesOnlyItsOwnWork) {
+    EXPECT_EQ(output_of(JTX_COROUTINES),
+              "the piano was cancelled\nrows: cocoa tea\ninvoices: cocoa.txt tea.txt\n");
+}
+
 TEST_F(Programs, TheQuickstartCommitsRollsBackAndRecovers) {
     const std::string whole = "rows:     1=tea 2=cocoa\n   invoices: 1.json 2.json\n";
     EXPECT_THAT(output_of(JTX_QUICKSTART),
