@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.20)
-project(jtx VERSION 0.1.0 LANGUAGES CXX
+project(jtx VERSION 0.2.0 LANGUAGES CXX
         DESCRIPTION "One transaction over SQLite, PostgreSQL, Redis and files")
 
 string(COMPARE EQUAL "${CMAKE_SOURCE_DIR}" "${PROJECT_SOURCE_DIR}" JTX_TOP_LEVEL)
