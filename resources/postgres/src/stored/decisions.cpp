@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <string_view>
 
+#include "support/quoted_name.hpp"
+
 namespace jtx::detail::postgres {
 namespace {
 
@@ -29,14 +31,6 @@ void begin_durably(Connection& connection, Waiter& waiter) {
     connection.command(std::string("SELECT ") + durably_sql, waiter);
 }
 
-std::string qualified(const std::string& schema, const std::string& table) {
-    std::string name = "\"";
-    for (const char c : schema) {
-        name.append(c == '"' ? 2 : 1, c);
-    }
-    return name + "\"." + table;
-}
-
 std::string comma_separated(std::span<const TransactionId> transactions) {
     std::string list;
     for (const auto& transaction : transactions) {
@@ -49,8 +43,8 @@ std::string comma_separated(std::span<const TransactionId> transactions) {
 
 Decisions::Decisions(Server& server)
     : server_(server),
-      identity_table_(qualified(server.options().schema, "jtx_identity")),
-      decisions_table_(qualified(server.options().schema, "jtx_decisions")) {}
+      identity_table_(quoted_name(server.options().schema) + ".jtx_identity"),
+      decisions_table_(quoted_name(server.options().schema) + ".jtx_decisions") {}
 
 Identity Decisions::identify(Deadline deadline) {
     if (const auto known = remembered()) {

@@ -5,6 +5,8 @@
 
 #include <sqlite3.h>
 
+#include "support/quoted_name.hpp"
+
 namespace jtx::detail::sqlite {
 namespace {
 

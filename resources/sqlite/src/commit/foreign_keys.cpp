@@ -5,6 +5,7 @@
 #include <sqlite3.h>
 
 #include "connection/probes.hpp"
+#include "support/quoted_name.hpp"
 
 namespace jtx::detail::sqlite {
 namespace {

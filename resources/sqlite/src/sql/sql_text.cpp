@@ -174,14 +174,6 @@ std::string terminated(std::string_view sql) {
     return std::string(sql);
 }
 
-std::string quoted_name(std::string_view name) {
-    std::string text = "\"";
-    for (const char letter : name) {
-        text.append(letter == '"' ? 2 : 1, letter);
-    }
-    return text + '"';
-}
-
 bool is_one_of(std::string_view word, std::initializer_list<std::string_view> words) noexcept {
     return std::ranges::any_of(words, [&](auto each) { return equal_ignoring_case(word, each); });
 }

@@ -66,9 +66,6 @@ std::vector<std::string_view> find_parameters(std::string_view sql);
 /// A copy of a user's SQL, which ends in its only NUL. Throws UsageError if it holds one.
 std::string terminated(std::string_view sql);
 
-/// `name` as an identifier in SQL.
-std::string quoted_name(std::string_view name);
-
 /// Compares ASCII letters without regard to case, as SQL does.
 bool is_one_of(std::string_view word, std::initializer_list<std::string_view> words) noexcept;
 
