@@ -27,6 +27,7 @@ jtx_add_library(sqlite
   src/sql/statement.cpp
   src/sqlite.cpp
   src/transaction/branch.cpp
+  src/transaction/pragmas.cpp
   src/transaction/query.cpp
   src/transaction/script.cpp
   src/transaction/session.cpp

@@ -6,8 +6,7 @@
 
 #include "commit/commit.hpp"
 #include "connection/probes.hpp"
-#include "recovery/tables.hpp"
-#include "setup/layout.hpp"
+#include "transaction/pragmas.hpp"
 
 namespace jtx::detail::sqlite {
 
@@ -168,55 +167,7 @@ std::shared_ptr<Statement> Session::prepare(std::string_view sql) {
 }
 
 void Session::prepare_for(const Command& pragma) {
-    auto& held = connection();
-    if (held.file().is_in_memory() || !context_.may_write()) {
-        return;
-    }
-    // An idle connection to a WAL would keep an exclusive lock from ever being granted.
-    if (pragma.sets("locking_mode")) {
-        shared_.close_idle_connections();
-    }
-    if (!sets_layout(pragma) && !pragma.sets("encoding")) {
-        return;
-    }
-    Wait wait(context_, shared_.source.lock_timeout);
-    const SqlChecker::Call call(held.checker(), Caller::jtx, &wait);
-    const auto warn = [&](std::string_view why) {
-        context_.report(Error("PRAGMA " + pragma.name + " has no effect " + std::string(why)));
-    };
-    if (pragma.sets("encoding")) {
-        if (pragma.value->ends_with('8') != held.pragma("encoding").ends_with('8') &&
-            has_tables(held) && is_new(held)) {
-            warn("once jtx has made its own tables; put it in on_connect");
-        }
-        return;
-    }
-    if (has_layout(held, pragma)) {
-        return;
-    }
-    if (!is_new(held)) {
-        if (pragma.name == "page_size" && held.checker().wal()) {
-            warn("on a database that has tables and is in WAL mode");
-        }
-    } else if (held.in_transaction()) {
-        warn("in a transaction; put it in on_connect, or at the start of the first migration");
-    } else {
-        try {
-            const auto permit = shared_.source.file->writers().enter(wait);
-            // Programs that start at the same time open the file for a moment, to read its version.
-            for (Wait briefly(context_, shared_.source.lock_timeout.load() / 5);;) {
-                try {
-                    shared_.close_idle_connections();
-                    change_layout(held, pragma, wait);
-                    return;
-                } catch (const Conflict&) {
-                    briefly.pause("the other connections to the database to close");
-                }
-            }
-        } catch (const Conflict&) {
-            warn("while another connection uses the database");
-        }
-    }
+    make_way_for(pragma, connection(), shared_, context_);
 }
 
 void Session::run(Statement& statement) {

@@ -60,8 +60,7 @@ public:
 
     /// Runs a bound statement to its end.
     void run(Statement& statement);
-    /// Where jtx's own use of the file would keep a pragma from working, makes up for that or
-    /// warns.
+    /// Call it before a user's pragma runs: see `make_way_for`.
     void prepare_for(const Command& pragma);
 
     /// Outside a request's transaction: begins one, which `commit` or `roll_back_own` ends.
