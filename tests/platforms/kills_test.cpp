@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <array>
 #include <iostream>
 #include <random>
@@ -55,8 +56,7 @@ TEST(Processes, AMigrationKeepsOthersWaitingBeyondTheirLockTimeout) {
 }
 
 // Two processes place orders. In turn one is killed, while the other goes on.
-TEST(Processes, RandomKillsLeaveNoHalfOrderAndLoseNone) {
-    const int kills = std::stoi(detail::environment_variable("JTX_KILLS").value_or("30"));
+void kill_at_random(int kills) {
     const TempDir folder;
     Shop shop(folder.path());
     // A kill comes at any moment of the time that a few orders take.
@@ -70,7 +70,8 @@ TEST(Processes, RandomKillsLeaveNoHalfOrderAndLoseNone) {
     };
     std::array<std::unique_ptr<ChildProcess>, 2> workers{ordering.start(folder.path(), log_of(0))};
 
-    for (std::size_t round = 0; std::cmp_less(round, kills) && !HasFailure(); ++round) {
+    for (std::size_t round = 0; std::cmp_less(round, kills) && !testing::Test::HasFailure();
+         ++round) {
         workers.at((round + 1) % 2) = ordering.start(folder.path(), log_of(round + 1));
         ChildProcess& victim = *workers.at(round % 2);
         ASSERT_TRUE(
@@ -92,6 +93,16 @@ TEST(Processes, RandomKillsLeaveNoHalfOrderAndLoseNone) {
     EXPECT_EQ(std::ssize(read_file(folder / "docs/tally").value()), orders);
     EXPECT_FALSE(fs::exists(folder / "docs/.jtx/kept"));
     std::cout << kills << " kills among " << orders << " orders\n";
+}
+
+TEST(Processes, RandomKillsLeaveNoHalfOrderAndLoseNone) {
+    // Wine keeps the closed descriptors of a file until nobody has a lock on it. It would run out
+    // of them if a long run stayed in one folder.
+    constexpr int kills_in_one_folder = 250;
+    for (int left = std::stoi(detail::environment_variable("JTX_KILLS").value_or("30"));
+         left > 0 && !HasFailure(); left -= kills_in_one_folder) {
+        kill_at_random(std::min(left, kills_in_one_folder));
+    }
 }
 
 }  // namespace
