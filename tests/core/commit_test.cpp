@@ -261,14 +261,18 @@ TEST_F(Commit, AFailingRollbackIsReportedAndStopsNothing) {
 }
 
 TEST_F(Commit, RecordsAreForgottenInBatchesAfterAFlush) {
-    for (int round = 0; round < 64; ++round) {
+    for (int round = 0; round < 63; ++round) {
         write_all();
     }
     EXPECT_THAT(calls({"flush", "forget"}), IsEmpty());
+    // The decider is not kept locked during the flushes.
+    write_all();
+    EXPECT_THAT(calls({"flush", "commit"}), ElementsAre("db.commit", "docs.flush", "queue.flush"));
     queue_store.fail("prepare", Mishap());
     EXPECT_THROW(write_all(), ResourceError);
-    EXPECT_THAT(calls({"flush", "claim"}), ElementsAre("docs.flush", "queue.flush", "db.claim"));
+    EXPECT_EQ(db_store.decisions.size(), 64);
     write_all();
+    EXPECT_THAT(calls({"flush", "forget"}), IsEmpty());
     EXPECT_EQ(db_store.decisions.size(), 1);
     manager.close();
     EXPECT_THAT(db_store.decisions, IsEmpty());

@@ -92,7 +92,6 @@ public:
             if (plan_.writers > 1) {
                 in_progress_.emplace(transaction_.id, InProgress::Work::committing);
             }
-            take_obsolete_decisions();
             check();
             claim();
             prepare();
@@ -107,7 +106,11 @@ public:
         if (commit_those_that_cannot_decide() && decide()) {
             finish();
         }
-        return conclude();
+        auto ending = conclude();
+        if (finished_) {
+            note_finished(transaction_.manager(), plan_.decider->entry, std::move(*finished_));
+        }
+        return ending;
     }
 
 private:
@@ -126,13 +129,6 @@ private:
         if (!failure_) {
             failure_ = failure;
             culprit_ = resource;
-        }
-    }
-
-    void take_obsolete_decisions() {
-        if (plan_.decider != nullptr) {
-            obsolete_ = take_forgettable(transaction_.manager(), plan_.decider->entry,
-                                         transaction_.deadline);
         }
     }
 
@@ -163,6 +159,7 @@ private:
                     decision.branches.push_back(other->identity);
                 }
             }
+            obsolete_ = take_forgettable(decider.entry);
             decider.branch->claim(decision, obsolete_);
             transaction_.emit(EventKind::claim, started, decider.entry.name);
         });
@@ -310,10 +307,9 @@ private:
             }
         });
         if (plan_.decider != nullptr && !waiting) {
-            Finished finished{transaction_.id, {}};
+            auto& finished = finished_.emplace(Finished{transaction_.id, {}});
             for_each(Part::prepares,
                      [&](Enlistment& one) { finished.holders.push_back(&one.entry); });
-            note_finished(transaction_.manager(), plan_.decider->entry, std::move(finished));
             obsolete_.clear();
         }
     }
@@ -353,7 +349,7 @@ private:
         }
         roll_back_rest(transaction_);
         if (!obsolete_.empty()) {
-            put_back_forgettable(plan_.decider->entry, obsolete_);
+            add_forgettable(plan_.decider->entry, obsolete_);
         }
         const bool unknown = some_writer(BranchState::unknown);
         const bool kept = some_writer(BranchState::committed) || some_writer(BranchState::pending);
@@ -382,9 +378,10 @@ private:
     TransactionState& transaction_;
     Plan plan_;
     std::optional<InProgress> in_progress_;
-    std::vector<TransactionId> obsolete_;
-    std::string_view concerned_;  // the resource being called
-    std::exception_ptr failure_;  // the first
+    std::vector<TransactionId> obsolete_;  // earlier decisions, which this commit deletes
+    std::optional<Finished> finished_;     // its own, once no branch needs it
+    std::string_view concerned_;           // the resource being called
+    std::exception_ptr failure_;           // the first
     std::string_view culprit_;
 };
 

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <map>
+#include <utility>
 
 #include "recovery/recovery.hpp"
 #include "state/in_progress.hpp"
@@ -34,8 +35,9 @@ Deadline share_of(Deadline deadline) noexcept {
 bool has_stray_records(ResourceEntry& entry, const std::vector<Decision>& decisions) {
     const std::lock_guard lock(entry.finished_mutex);
     return std::ranges::any_of(decisions, [&](const Decision& decision) {
-        return std::ranges::count(entry.finished, decision.transaction, &Finished::transaction) ==
-               0;
+        const auto id = decision.transaction;
+        return std::ranges::count(entry.finished, id, &Finished::transaction) == 0 &&
+               std::ranges::count(entry.forgettable, id) == 0;
     });
 }
 
@@ -134,8 +136,9 @@ void recover_scheduled(ManagerState& manager, RecoveryTimeouts& timeouts, Clock:
     }
 }
 
-std::vector<TransactionId> take_finished(ManagerState& manager, ResourceEntry& decider,
-                                         std::size_t at_least, RecoveryTimeouts& timeouts) {
+// Makes the finished decisions forgettable, if there are `at_least` so many.
+void flush_finished(ManagerState& manager, ResourceEntry& decider, std::size_t at_least,
+                    RecoveryTimeouts& timeouts) {
     std::vector<Finished> batch;
     {
         const std::lock_guard lock(decider.finished_mutex);
@@ -157,13 +160,13 @@ std::vector<TransactionId> take_finished(ManagerState& manager, ResourceEntry& d
         }
         return known->second;
     };
-    std::vector<TransactionId> forgettable;
+    std::vector<TransactionId> durable;
     for (const auto& finished : batch) {
         if (std::ranges::all_of(finished.holders, is_durable)) {
-            forgettable.push_back(finished.transaction);
+            durable.push_back(finished.transaction);
         }
     }
-    return forgettable;
+    add_forgettable(decider, durable);
 }
 
 }  // namespace
@@ -201,21 +204,22 @@ void note_finished(ManagerState& manager, ResourceEntry& decider, Finished finis
             manager.recovery_due = true;
         }
     }
-    const std::lock_guard lock(decider.finished_mutex);
-    decider.finished.push_back(std::move(finished));
-}
-
-std::vector<TransactionId> take_forgettable(ManagerState& manager, ResourceEntry& decider,
-                                            Deadline deadline) {
-    auto timeouts = automatic_timeouts(deadline);
-    return take_finished(manager, decider, batch_size, timeouts);
-}
-
-void put_back_forgettable(ResourceEntry& decider, std::span<const TransactionId> batch) noexcept {
-    const std::lock_guard lock(decider.finished_mutex);
-    for (const auto transaction : batch) {
-        decider.finished.push_back({transaction, {}});
+    {
+        const std::lock_guard lock(decider.finished_mutex);
+        decider.finished.push_back(std::move(finished));
     }
+    auto timeouts = automatic_timeouts(no_deadline);
+    flush_finished(manager, decider, batch_size, timeouts);
+}
+
+std::vector<TransactionId> take_forgettable(ResourceEntry& decider) noexcept {
+    const std::lock_guard lock(decider.finished_mutex);
+    return std::exchange(decider.forgettable, {});
+}
+
+void add_forgettable(ResourceEntry& decider, std::span<const TransactionId> batch) noexcept {
+    const std::lock_guard lock(decider.finished_mutex);
+    decider.forgettable.insert(decider.forgettable.end(), batch.begin(), batch.end());
 }
 
 void clean_up_at_close(ManagerState& manager) noexcept {
@@ -229,7 +233,8 @@ void clean_up_at_close(ManagerState& manager) noexcept {
     attempt([&] { recover_scheduled(manager, timeouts, no_deadline); });
     for (auto* decider : manager.resources()) {
         attempt([&] {
-            if (const auto batch = take_finished(manager, *decider, 1, timeouts); !batch.empty()) {
+            flush_finished(manager, *decider, 1, timeouts);
+            if (const auto batch = take_forgettable(*decider); !batch.empty()) {
                 timeouts.look(*decider,
                               [&](Resource& resource, Deadline by) { resource.forget(batch, by); });
             }

@@ -16,14 +16,14 @@ void note_use(ManagerState& manager, ResourceEntry& entry) noexcept;
 /// Runs what is scheduled, unless this thread holds locks that it might need.
 void recover_if_due(ManagerState& manager, Deadline deadline = no_deadline) noexcept;
 
-/// Notes a decision that can be forgotten, and schedules a look at its resources now and then.
+/// Notes a decision whose branches are finished, and schedules a look at their resources now and
+/// then. Once there is a batch of such decisions it makes their branches durable, which takes
+/// syncs, so the transaction must have given up its locks.
 void note_finished(ManagerState& manager, ResourceEntry& decider, Finished finished) noexcept;
-/// Returns nothing until there is a batch of finished decisions. Then it makes their branches
-/// durable, and returns the decisions to be deleted.
-std::vector<TransactionId> take_forgettable(ManagerState& manager, ResourceEntry& decider,
-                                            Deadline deadline);
-/// Takes back a batch whose deletion was part of a commit that failed.
-void put_back_forgettable(ResourceEntry& decider, std::span<const TransactionId> batch) noexcept;
+/// Returns the decisions whose branches are durably finished, for the caller to delete.
+std::vector<TransactionId> take_forgettable(ResourceEntry& decider) noexcept;
+/// Adds to those decisions. A commit that fails gives back the ones that it took.
+void add_forgettable(ResourceEntry& decider, std::span<const TransactionId> batch) noexcept;
 
 /// Does what is left of both, once the manager has been shut.
 void clean_up_at_close(ManagerState& manager) noexcept;

@@ -57,7 +57,10 @@ struct ResourceEntry {
     Clock::duration back_off{};
     std::map<TransactionId, Clock::time_point> first_seen{};
     std::mutex finished_mutex{};
+    /// The decisions that it keeps for this manager: those whose branches are finished, and those
+    /// whose finish is also known to be durable.
     std::vector<Finished> finished{};
+    std::vector<TransactionId> forgettable{};
 };
 
 /// A manager's state. Transactions share it, so that they can outlive their manager safely.
