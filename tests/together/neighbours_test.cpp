@@ -5,6 +5,7 @@
 #include "shop.hpp"
 #include "support/fake_resource.hpp"
 #include "support/latch.hpp"
+#include "support/platform/byte_locks.hpp"
 
 // jtx beside neighbours that are busy, stalled or dead. Where a test gives an hour to wait for a
 // lock, it hangs unless jtx gets on without that timeout.
@@ -21,6 +22,35 @@ using testing::SizeIs;
 struct Neighbours : Together {
     [[nodiscard]] Shop open_patient() const {
         return {folder / "shop.db", folder / "invoices", redis.url(), 8, 1h};
+    }
+
+    /// An order takes the database and then has to wait for the root, and so has a thread that
+    /// holds nothing. A third needs only the database. `resume` frees the root.
+    void expect_the_order_to_give_way(const std::function<void()>& resume) {
+        auto program = open_patient();
+        const std::jthread patient([&] {
+            program.manager.run([&](Transaction& tx) { tx.use(program.docs).write("2.json", ""); });
+        });
+        for (int round = 0; round < 2; ++round) {
+            auto order = program.manager.request();
+            order.use(program.db);
+            const std::jthread row_alone([&] {
+                program.manager.run([&](Transaction& tx) {
+                    tx.use(program.db).execute("UPDATE orders SET item = item || '+'");
+                });
+            });
+            const auto error = thrown_by<Conflict>([&] {
+                program.write_order(order);
+                order.commit();
+            });
+            EXPECT_THAT(error.what(), HasSubstr("others wait for a lock"));
+            order.rollback();
+        }
+        resume();
+        EXPECT_EQ(program.manager.run([&](Transaction& tx) {
+            return tx.use(program.db).query_value<std::string>("SELECT item FROM orders");
+        }),
+                  "tea++");
     }
 };
 
@@ -193,6 +223,28 @@ TEST_F(Neighbours, AStoppedOwnerKeepsNoRequestWaitingThatDoesNotNeedIt) {
     EXPECT_EQ(child.wait(), 0);
     expect_orders(shop, 2);
     EXPECT_THAT(shop.manager.in_doubt(), IsEmpty());
+}
+
+TEST_F(Neighbours, AProcessThatIsStoppedWithAPathDoesNotKeepTheDatabaseLocked) {
+    shop.order();
+    ChildProcess child([&] {
+        auto stopping = open();
+        stopping.when(EventKind::prepare, "queue", [] { std::raise(SIGSTOP); });
+        stopping.manager.run([&](Transaction& tx) {
+            tx.use(stopping.docs).write("2.json", "{}");
+            tx.use(stopping.queue).set("other", "1");
+        });
+    });
+    ASSERT_TRUE(eventually([&] { return redis.prepared_branches() == 1; }));
+    expect_the_order_to_give_way([&] { child.signal(SIGCONT); });
+    EXPECT_EQ(child.wait(), 0);
+}
+
+TEST_F(Neighbours, AProcessThatIsStoppedWithTheRootsLockDoesNotKeepTheDatabaseLocked) {
+    shop.order();
+    auto locks = detail::ByteLocks::on_file(folder / "invoices/.jtx/lock");
+    ASSERT_TRUE(locks->try_lock(0, 1, detail::ByteLocks::Kind::exclusive));
+    expect_the_order_to_give_way([&] { locks.reset(); });
 }
 
 }  // namespace

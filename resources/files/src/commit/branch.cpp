@@ -230,7 +230,7 @@ void FileBranch::sync_carried() {
 /// Appends the record that names the staged files, which belong to the log from then on.
 Log::Sync FileBranch::open_batch(Record record) {
     record.batch = busy_.value().name();
-    const auto guard = root_.relock(context_.deadline());
+    const auto guard = root_.relock(context_);
     if (state_ == State::holding && !root_.find(record.batch)) {
         throw Conflict("jtx's state in the root was replaced during the commit");
     }

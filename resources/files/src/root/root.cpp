@@ -37,6 +37,7 @@ void add_warning(std::string& warnings, const std::string& warning) {
 Root::Root(Disk& disk, std::string path, bool allow_links_out, std::chrono::milliseconds timeout)
     : site_(disk, std::move(path), allow_links_out),
       lock_timeout_(timeout),
+      relock_timeout_(std::max(timeout, least_relock_timeout)),
       locks_(site_),
       log_(site_) {}
 
@@ -85,7 +86,14 @@ RootLock::Guard Root::lock_if_used(Wait& wait) {
 }
 
 RootLock::Guard Root::relock(Deadline deadline) {
-    Wait wait(deadline, std::max(lock_timeout_, least_relock_timeout));
+    return relock(Wait(deadline, relock_timeout_));
+}
+
+RootLock::Guard Root::relock(const Context& context) {
+    return relock(Wait(context, relock_timeout_));
+}
+
+RootLock::Guard Root::relock(Wait wait) {
     auto guard = locks_.acquire(wait, RootLock::Turn::at_once);
     if (!guard || (!guard.is_borrowed() && !log_.refresh())) {
         fail("find", guard ? site_.log : site_.lock, ENOENT);
@@ -365,8 +373,7 @@ std::string Root::apply(const std::string& batch, bool resuming) {
     }
     has_applied_ = true;
     // Recovery keeps the lock, and can be run again, so it waits less for a file that is held.
-    Applier applier(site_, *open, resuming,
-                    after(resuming ? brief_wait : std::max(lock_timeout_, least_relock_timeout)),
+    Applier applier(site_, *open, resuming, after(resuming ? brief_wait : relock_timeout_),
                     put_again_);
     if (applier.has_takes() && !open->taken) {
         // Earlier puts could not be repeated once their files or folders have moved.

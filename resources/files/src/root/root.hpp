@@ -38,6 +38,7 @@ public:
     [[nodiscard]] RootLock::Guard lock_if_used(Wait& wait);
     /// Takes the lock again for a commit that has begun. `lock_timeout` does not cut this short.
     [[nodiscard]] RootLock::Guard relock(Deadline deadline = no_deadline);
+    [[nodiscard]] RootLock::Guard relock(const Context& context);
     /// Whether this process has locked the root's present state, and so may stage files in it.
     [[nodiscard]] bool is_open() const;
 
@@ -85,6 +86,7 @@ public:
     void tidy() noexcept;
 
 private:
+    [[nodiscard]] RootLock::Guard relock(Wait wait);
     void create_state();
     void create_log();
     void make_log_safe();
@@ -95,6 +97,7 @@ private:
 
     const Site site_;
     const std::chrono::milliseconds lock_timeout_;
+    const std::chrono::milliseconds relock_timeout_;
     RootLock locks_;
     Log log_;
     std::atomic<std::uint64_t> opened_identity_ = 0;

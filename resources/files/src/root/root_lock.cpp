@@ -6,6 +6,7 @@
 #include <utility>
 
 #include <jtx/errors.hpp>
+#include <jtx/resource.hpp>
 
 #include "support/clock.hpp"
 #include "support/stable_hash.hpp"
@@ -18,6 +19,10 @@ constexpr std::uint64_t root_byte = 0;
 constexpr std::uint64_t next_byte = 1;
 /// That process may have been stopped, so others wait for it only so long.
 constexpr std::chrono::milliseconds longest_turn{10};
+/// A process that keeps a lock for this long, and for so much longer with each path that it
+/// changes, has probably been stopped.
+constexpr std::chrono::milliseconds stall_time{2000};
+constexpr std::chrono::milliseconds stall_time_per_path{10};
 
 thread_local RootLock::Busy* first_busy = nullptr;
 
@@ -27,6 +32,14 @@ std::uint64_t byte_for(std::uint64_t number) {
 
 std::uint64_t byte_for(const std::string& name) {
     return byte_for(stable_hash(name));
+}
+
+/// A stalled process should cost only those who need its lock, and not those who need the waiter's.
+void give_up_for_others(const Wait& wait, const std::string& what) {
+    if (wait.context() != nullptr && wait.context()->holds_up_others()) {
+        throw Conflict("another process has not let go of " + what +
+                       " for seconds, and others wait for a lock that this transaction holds");
+    }
 }
 
 /// Runs `use` on the lock file at `path`, and words its failure.
@@ -101,9 +114,14 @@ RootLock::Guard RootLock::acquire(Wait& wait, Turn turn) {
         const std::lock_guard lock(mutex_);
         file_ = std::move(file);
     }
-    if (turn == Turn::in_line || !try_lock(*file_, root_byte)) {
-        lock_file(*file_, wait);
+    while ((turn == Turn::in_line || !try_lock(*file_, root_byte)) && !lock_file(*file_, wait)) {
+        // Those behind this thread get their turn to give up too.
+        is_stalled_ = true;
+        guard.permit_.release();
+        give_up_for_others(wait, what_);
+        guard.permit_ = gate_.enter(wait);
     }
+    is_stalled_ = false;
     holder_ = std::this_thread::get_id();
     return guard;
 }
@@ -117,7 +135,9 @@ bool RootLock::try_lock(ByteLocks& file, std::uint64_t byte) const {
                            [&] { return file.try_lock(byte, 1, ByteLocks::Kind::exclusive); });
 }
 
-void RootLock::lock_file(ByteLocks& file, Wait& wait) {
+/// Returns false if the process that has the lock seems to have stalled.
+bool RootLock::lock_file(ByteLocks& file, Wait& wait) {
+    const auto give_up = after(is_stalled_ ? 2 * longest_turn : stall_time);
     bool is_next = false;
     const auto leave_line = [&] {
         if (is_next) {
@@ -127,8 +147,11 @@ void RootLock::lock_file(ByteLocks& file, Wait& wait) {
     try {
         for (const auto overdue = after(longest_turn);; wait.pause(what_)) {
             is_next = is_next || try_lock(file, next_byte);
-            if ((is_next || has_passed(overdue)) && try_lock(file, root_byte)) {
-                return leave_line();
+            const bool is_late = has_passed(give_up);
+            const bool locked = (is_next || has_passed(overdue)) && try_lock(file, root_byte);
+            if (locked || is_late) {
+                leave_line();
+                return locked;
             }
         }
     } catch (...) {
@@ -154,7 +177,19 @@ bool RootLock::is_busy(const std::string& name) {
     return locked_by_another(byte_for(name));
 }
 
-void RootLock::wait_while_busy(const std::string& name, const std::string& what, Wait& wait) {
+/// Once it has outlasted one waiter's patience, the next waiter need not find that out again.
+bool RootLock::has_stalled(const Blocker& blocker, Deadline awaited_since) {
+    const auto patience =
+        stall_time + stall_time_per_path * static_cast<std::int64_t>(blocker.paths);
+    const std::lock_guard lock(mutex_);
+    if (has_passed(awaited_since + patience) && !living_batches_.contains(blocker.name)) {
+        stalled_name_ = blocker.name;
+    }
+    return stalled_name_ == blocker.name;
+}
+
+void RootLock::wait_while_busy(const std::string& name, const std::string& what, Wait& wait,
+                               const std::optional<Blocker>& blocker) {
     for (const Busy* own = first_busy; own != nullptr; own = own->next_on_thread_) {
         if (own->name_ == name && !own->lock_.is_inherited() &&
             &own->lock_.site_.disk == &site_.disk && own->lock_.site_.root == site_.root) {
@@ -164,6 +199,9 @@ void RootLock::wait_while_busy(const std::string& name, const std::string& what,
     }
     const auto started = Clock::now();
     while (is_busy(name)) {
+        if (blocker && has_stalled(*blocker, started)) {
+            give_up_for_others(wait, what);
+        }
         auto until = wait.check(what);
         std::unique_lock lock(mutex_);
         // Nothing signals the end of another process's work, so that is polled.

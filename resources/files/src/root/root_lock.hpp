@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <set>
 #include <string>
 #include <thread>
@@ -17,7 +18,8 @@
 namespace jtx::detail::files {
 
 /// The locks on a root: the one that guards its log, and those that show who is still at work.
-/// Other processes see them on the lock file.
+/// Other processes see them on the lock file. A transaction that holds up others does not wait long
+/// for a process that has stalled: it gets a Conflict.
 class RootLock {
 public:
     /// Holds the root's lock, unless it is false. It stays on its thread.
@@ -71,8 +73,14 @@ public:
     [[nodiscard]] Guard acquire(Wait& wait, Turn turn);
 
     [[nodiscard]] bool is_busy(const std::string& name);
+    /// The batch or waiter at the head of a queue, and how many paths it changes.
+    struct Blocker {
+        std::string name;
+        std::size_t paths = 0;
+    };
     /// `what` completes "waited for ...". Throws SelfDeadlock if this thread is the busy one.
-    void wait_while_busy(const std::string& name, const std::string& what, Wait& wait);
+    void wait_while_busy(const std::string& name, const std::string& what, Wait& wait,
+                         const std::optional<Blocker>& blocker = {});
 
     /// A name that no other batch or waiter has.
     [[nodiscard]] std::string new_name();
@@ -86,7 +94,8 @@ public:
 private:
     [[nodiscard]] std::shared_ptr<ByteLocks> open_file() const;
     [[nodiscard]] bool try_lock(ByteLocks& file, std::uint64_t byte) const;
-    void lock_file(ByteLocks& file, Wait& wait);
+    [[nodiscard]] bool lock_file(ByteLocks& file, Wait& wait);
+    [[nodiscard]] bool has_stalled(const Blocker& blocker, Deadline awaited_since);
     [[nodiscard]] bool locked_by_another(std::uint64_t byte);
 
     const Site& site_;
@@ -95,6 +104,8 @@ private:
     const std::string what_;
     Gate gate_;
     std::atomic<std::thread::id> holder_;
+    /// Whether the last wait for another process ran out. The gate guards it.
+    bool is_stalled_ = false;
     std::atomic<std::uint64_t> names_ = 0;
 
     /// Guards the rest. Only the holder of the gate changes `file_`.
@@ -102,6 +113,7 @@ private:
     std::shared_ptr<ByteLocks> file_;
     std::set<std::string> living_batches_;
     std::set<std::string> busy_;
+    std::string stalled_name_;
     std::condition_variable busy_ended_;
 };
 

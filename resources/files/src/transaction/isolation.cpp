@@ -43,9 +43,10 @@ public:
     }
 
     /// Takes a place in the queue for the path, so that commits which come later cannot keep it
-    /// from this work for good, and waits for the batch or waiter `name`.
+    /// from this work for good, and waits for the batch or waiter `name`. `holder` has the path
+    /// now.
     void queue_behind(const std::string& name, const Footprint::Overlap& paths,
-                      RootLock::Guard guard) {
+                      const std::optional<OpenBatch>& holder, RootLock::Guard guard) {
         best_effort([&] {
             if (!place_) {
                 place_.emplace(root_.locks(), root_.locks().new_name());
@@ -54,13 +55,16 @@ public:
                 {.type = Record::Type::wait, .batch = place_->name(), .reads = {paths.needed}});
         });
         guard.release();
-        root_.locks().wait_while_busy(name, path_in_words(paths.held), wait_);
+        const auto blocker =
+            holder ? RootLock::Blocker{holder->record->batch, holder->record->changes.size()}
+                   : RootLock::Blocker{name};
+        root_.locks().wait_while_busy(name, path_in_words(paths.held), wait_, blocker);
     }
 
     void overcome(const Log::Obstacle& obstacle, RootLock::Guard guard) {
         const auto& holder = obstacle.holder;
         if (holder && guard && root_.locks().is_busy(holder->record->batch)) {
-            queue_behind(holder->record->batch, obstacle.paths, std::move(guard));
+            queue_behind(holder->record->batch, obstacle.paths, holder, std::move(guard));
         } else if (holder && !holder->committed && holder->record->label) {
             guard.release();
             place_.reset();
@@ -124,7 +128,8 @@ RootLock::Guard run_undisturbed(Root& root, Context& context, View& view, Purpos
             }
             if (ahead) {
                 const std::string& path = ahead->paths.front();
-                approach.queue_behind(ahead->name, {path, path}, std::move(guard));
+                approach.queue_behind(ahead->name, {path, path},
+                                      obstacle ? obstacle->holder : std::nullopt, std::move(guard));
             } else if (guard || tries >= tries_without_lock) {
                 approach.overcome(*obstacle, std::move(guard));
             }
