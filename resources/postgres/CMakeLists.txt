@@ -11,6 +11,7 @@ jtx_add_library(postgres
   src/stored/prepared.cpp
   src/transaction/branch.cpp
   src/transaction/session.cpp
+  src/transaction/session_statements.cpp
   src/transaction/sql_text.cpp
   src/transaction/watcher.cpp)
 target_include_directories(jtx_postgres PRIVATE src)

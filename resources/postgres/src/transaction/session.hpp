@@ -93,8 +93,11 @@ private:
         chain,
     };
 
-    void open_transaction(const std::string& sql);
-    void reconnect();
+    /// Undoes all that a user's statements can have left in a backend's session.
+    static constexpr const char* reset_session_sql =
+        "; RESET ALL; RESET SESSION AUTHORIZATION; RESET ROLE; CLOSE ALL; UNLISTEN *; DISCARD TEMP";
+
+    // These are in session_statements.cpp.
     void start(Form form, std::string_view sql, std::span<const SqlValue> arguments);
     void get_ready_for(const SqlSummary& summary);
     void send_statement(Form form, std::string_view sql, std::span<const SqlValue> arguments);
@@ -104,8 +107,11 @@ private:
     bool advance(Stream* stream);
     void read_to_end();
     void finish_earlier_query();
-    void stop_statement();
     void end_statement();
+
+    void open_transaction(const std::string& sql);
+    void reconnect();
+    void stop_statement();
     [[nodiscard]] Deadline command_deadline() const;
     bool send_side_query(std::string_view sql, std::chrono::milliseconds limit) noexcept;
     void send(const std::string& sql);
@@ -135,5 +141,34 @@ private:
     SqlSummary summary_;
     std::int64_t changed_rows_ = 0;
 };
+
+/// Runs one exchange with the server, and works out what a failure means for the transaction.
+template <class Step>
+auto Session::attempt(Step step) {
+    try {
+        try {
+            return step();
+        } catch (const Conflict& conflict) {
+            if (watcher_) {
+                watcher_->explain_conflict(conflict);
+            }
+            throw;
+        } catch (const Timeout&) {
+            if (connection().lost()) {
+                server_.suspect_outage();
+            }
+            throw;
+        } catch (const ReadOnly& refusal) {
+            if (!context_.may_write()) {
+                throw;
+            }
+            server_.drop_connections();
+            throw ReadOnly("the server takes no writes: " + std::string(refusal.message()),
+                           refusal.cause());
+        }
+    } catch (...) {
+        std::rethrow_exception(note_failure(std::current_exception()));
+    }
+}
 
 }  // namespace jtx::detail::postgres
