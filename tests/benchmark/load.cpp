@@ -100,6 +100,30 @@ void worker(State& state, const std::string& name, Order order) {
     report_load(state, name, taken, producers.get());
 }
 
+// Each job waits for 10 ms, as for a web service, and then writes a row and a file.
+void four_workers(State& state) {
+    const test::TempDir dir;
+    const DefaultRedis server;
+    Shop shop(dir, server);
+    const RedisQueue queue{.stream = "work"};
+    shop.manager.run([&](Transaction& tx) {
+        for (int job = 0; job < 2000; ++job) {
+            tx.use(shop.queue).xadd(queue.stream, {{"job", job}});
+        }
+    });
+    const auto work_with = [&](std::size_t workers) {
+        return run_commits(workers, 3s, [&](std::size_t /*thread*/) {
+            shop.manager.run([&](Transaction& tx) {
+                verify(tx.use(shop.queue).take(queue).has_value(), "a job for each worker");
+                std::this_thread::sleep_for(10ms);
+                shop.write(tx, {.row = true, .file = true});
+            });
+        });
+    };
+    const auto one = work_with(1);
+    report_load(state, "Four workers", work_with(4), one);
+}
+
 void hung_redis(State& state) {
     const test::TempDir dir;
     DefaultRedis server;
@@ -152,7 +176,8 @@ bool add_load(const std::string& name, const std::function<void(State&)>& body) 
                  worker(state, "A worker that opens files",
                         {.row = true, .file = true, .job = true});
              }) &&
-    add_load("hung_redis", hung_redis) && add_load("opposite_orders", opposite_orders);
+    add_load("four_workers", four_workers) && add_load("hung_redis", hung_redis) &&
+    add_load("opposite_orders", opposite_orders);
 
 }  // namespace
 }  // namespace jtx::bench
