@@ -1,3 +1,4 @@
+#include <array>
 #include <atomic>
 #include <coroutine>
 #include <future>
@@ -260,6 +261,21 @@ TEST_F(Threads, PoolsThatAreUsedInOppositeOrdersDoNotDeadlock) {
     std::thread other(take, left, right);
     take(right, left);
     other.join();
+}
+
+TEST_F(Threads, ThreePoolsThatAreUsedInACircleDoNotDeadlock) {
+    const std::array pools{manager.add<Pooled>("first"), manager.add<Pooled>("second"),
+                           manager.add<Pooled>("third")};
+    Latch all_hold_one(3);
+    const auto take = [&](std::size_t own) {
+        const auto tx = manager.request({.timeout = 20s});
+        tx.use(pools.at(own));
+        all_hold_one.arrive_and_wait();
+        EXPECT_NO_THROW(tx.use(pools.at((own + 1) % pools.size())));
+    };
+    const std::jthread one(take, 1);
+    const std::jthread two(take, 2);
+    take(0);
 }
 
 TEST_F(Threads, APoolKeepsToItsSizeWhileItsHolderWaitsForSomeoneElse) {

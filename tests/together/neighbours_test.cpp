@@ -2,10 +2,13 @@
 #include <thread>
 #include <vector>
 
+#include <jtx/postgres.hpp>
+
 #include "shop.hpp"
 #include "support/fake_resource.hpp"
 #include "support/latch.hpp"
 #include "support/platform/byte_locks.hpp"
+#include "support/postgres_server.hpp"
 
 // jtx beside neighbours that are busy, stalled or dead. Where a test gives an hour to wait for a
 // lock, it hangs unless jtx gets on without that timeout.
@@ -131,6 +134,38 @@ TEST_F(Neighbours, ResourcesUsedInOppositeOrdersDoNotReconnect) {
     }
     expect_orders(program, 101);
     EXPECT_LE(proxy.connections() - before, 2);
+}
+
+TEST_F(Neighbours, ARowsHolderGetsAConnectionThoughThePoolsLastOneWaitsForTheRow) {
+    const PostgresServer server;
+    server.query("CREATE TABLE stock AS SELECT 2 AS count");
+    JtxTransactionManager manager;
+    const auto db = manager.add<Postgres>("db", {.url = server.url(), .lock_timeout = 1h});
+    const auto queue =
+        manager.add<Redis>("queue", {.url = redis.url(), .pool_size = 1, .lock_timeout = 1h});
+    const auto* const take_one = "UPDATE stock SET count = count - 1";
+    Latch row_is_held(1);
+    Latch pool_is_empty(1);
+    {
+        const std::jthread row_first([&] {
+            manager.run([&](Transaction& tx) {
+                tx.use(db).execute(take_one);
+                row_is_held.count_down();
+                pool_is_empty.wait();
+                tx.use(queue).rpush("to-ship", "row first");
+            });
+        });
+        manager.run([&](Transaction& tx) {
+            tx.use(queue).rpush("shipped", "queue first");
+            const auto stock = tx.use(db);
+            row_is_held.wait();
+            pool_is_empty.count_down();
+            stock.execute(take_one);
+        });
+    }
+    EXPECT_EQ(server.query("SELECT count FROM stock"), "0");
+    EXPECT_THAT(redis.list("to-ship"), ElementsAre("row first"));
+    EXPECT_THAT(redis.list("shipped"), ElementsAre("queue first"));
 }
 
 // One transaction holds the root and must ask SQLite, and another holds SQLite and needs the root.

@@ -71,8 +71,8 @@ void keep_forever(const void* inherited) noexcept;
 
 /// Connections that are opened on demand and leased in the order of asking.
 /// `bool Connection::healthy()` is asked before each reuse; a connection that says no is dropped.
-/// A lease does not count against `size` while its transaction is waiting to begin a resource that
-/// the asker has: each would wait for the other.
+/// A lease does not count against `size` while its transaction waits for another resource that the
+/// asker holds up: each would wait for the other.
 /// The child of a fork() neither reuses nor destroys the parent's connections.
 template <class Connection>
 class Pool {

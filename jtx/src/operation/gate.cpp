@@ -53,18 +53,41 @@ struct Gate::State {
         });
     }
 
-    // A pool does not count a holder that is beginning a resource which the waiter has: each of the
-    // two would wait for the other.
+    // The resources that `waiter` keeps others from: those that its thread has, those of the
+    // threads that queue for one of these, and so on.
+    static std::vector<const detail::ResourceEntry*> held_up_by(const Waiter& waiter) {
+        std::vector<const detail::ResourceEntry*> resources;
+        const auto add_those_of = [&](const Waiter& one) {
+            for (const auto* branch : one.branches) {
+                if (std::ranges::count(resources, &branch->entry) == 0) {
+                    resources.push_back(&branch->entry);
+                }
+            }
+        };
+        add_those_of(waiter);
+        for (std::size_t next = 0; next < resources.size(); ++next) {
+            for (const auto* other : shared().waiters) {
+                const auto* context = other->holder.context;
+                if (context != nullptr && &Enlistment::of(*context).entry == resources[next]) {
+                    add_those_of(*other);
+                }
+            }
+        }
+        return resources;
+    }
+
+    // A pool does not count a holder that waits in a resource which the waiter holds up: each of
+    // the two would wait for the other.
     [[nodiscard]] bool makes_room_for(const Waiter& waiter) const {
         if (waiter.capacity == Capacity::strict || waiter.branches.empty()) {
             return false;
         }
+        const auto held_up = held_up_by(waiter);
         const auto waits_for_waiter = [&](const Holder& holder) {
             const auto* wanted = holder.context != nullptr
-                                     ? Enlistment::of(*holder.context).transaction.beginning.load()
+                                     ? Enlistment::of(*holder.context).transaction.waiting_in.load()
                                      : nullptr;
-            return std::ranges::any_of(waiter.branches,
-                                       [&](const auto* own) { return &own->entry == wanted; });
+            return std::ranges::count(held_up, wanted) > 0;
         };
         const auto uncounted = std::ranges::count_if(holders, waits_for_waiter);
         return holders.size() < capacity + static_cast<std::size_t>(uncounted);
@@ -104,14 +127,14 @@ struct Gate::State {
             throw Conflict("it would wait for " + describe() +
                            ", which waits for a lock that this thread holds");
         }
-        // A pool that this thread has a place in may now have room for another waiter.
-        for (auto* other : waiters) {
-            if (other->gate->makes_room_for(*other)) {
-                other->woken.notify_one();
-            }
-        }
         waiters.push_back(&waiter);
         try {
+            // A pool that this thread holds up may now have room for another waiter.
+            for (auto* other : waiters) {
+                if (other->gate->makes_room_for(*other)) {
+                    other->woken.notify_one();
+                }
+            }
             const auto may_enter = [&] { return waiter.admitted || makes_room_for(waiter); };
             while (!may_enter()) {
                 const auto awaited = describe();

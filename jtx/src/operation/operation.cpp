@@ -161,7 +161,10 @@ void operate(const Link& link, const Operation& operation) {
     // The operation's callback may destroy the guard, and the branch must outlast the call.
     struct Afterwards {
         TransactionState& transaction;
-        ~Afterwards() { roll_back_if_dropped(transaction); }
+        ~Afterwards() {
+            transaction.waiting_in.store(nullptr, std::memory_order_relaxed);
+            roll_back_if_dropped(transaction);
+        }
     } const afterwards{transaction};
     const DetachedCall call(transaction);
     const auto working = transaction.lock_work();

@@ -3,6 +3,7 @@
 
 #include "request/suspension.hpp"
 #include "state/enlistment.hpp"
+#include "state/transaction_state.hpp"
 #include "support/clock.hpp"
 #include "support/platform/sleep.hpp"
 
@@ -10,6 +11,23 @@ namespace jtx {
 
 using namespace std::chrono_literals;
 using detail::Clock;
+
+namespace {
+
+// Shows those who wait for this thread that it waits too, so that they can find a cycle.
+void announce_wait(const detail::Enlistment& waiting) {
+    // Paths and keys are held only during a commit, which needs no further connection.
+    if (waiting.entry.traits.stage == Stage::database) {
+        waiting.transaction.waiting_in = &waiting.entry;
+    }
+    detail::for_each_branch_of_thread([&](const detail::Enlistment& other) {
+        if (&other != &waiting && !other.end) {
+            other.branch->note_waiting_elsewhere();
+        }
+    });
+}
+
+}  // namespace
 
 Wait::Wait(const Context& context, std::chrono::milliseconds limit) noexcept
     : context_(&context), deadline_(context.deadline()), limit_(limit) {}
@@ -35,11 +53,7 @@ Deadline Wait::check(std::string_view what) {
     if (now < over) {
         if (context_ != nullptr && now >= std::max(started_, announced_) + 20ms) {
             announced_ = now;
-            detail::for_each_branch_of_thread([&](const detail::Enlistment& other) {
-                if (&other != context_ && !other.end) {
-                    other.branch->note_waiting_elsewhere();
-                }
-            });
+            announce_wait(detail::Enlistment::of(*context_));
         }
         return std::min(over, now + 20ms);
     }

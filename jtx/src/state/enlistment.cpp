@@ -17,7 +17,7 @@ public:
 private:
     static void show(const ResourceEntry* entry) noexcept {
         for (const auto& request : thread_requests()) {
-            request.transaction->beginning.store(entry, std::memory_order_relaxed);
+            request.transaction->waiting_in.store(entry, std::memory_order_relaxed);
         }
     }
 };

@@ -133,8 +133,9 @@ public:
     std::atomic<bool> lent_native_handle{false};
     std::atomic<bool> has_begun{false};
     std::atomic<bool> deadline_lifted{false};
-    /// The resource that its thread is beginning just now, if any.
-    std::atomic<const ResourceEntry*> beginning{nullptr};
+    /// The resource that its thread is beginning just now, or the database in which it waits for a
+    /// lock. Whoever is in its way there may need one of its pooled connections.
+    std::atomic<const ResourceEntry*> waiting_in{nullptr};
 
     /// Guards the members that follow, and every call to a branch.
     std::recursive_mutex work_mutex;
